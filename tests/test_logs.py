@@ -119,14 +119,17 @@ def test_a_client_that_leaves_early_is_logged_as_499(gateway, app, ca, connect):
     released.set()
 
 
-def test_a_response_that_breaks_off_is_audited_as_a_cut_stream(gw, app):
-    app.on("/api/stream", lambda request: request.start_stream())
+@pytest.mark.parametrize("status", [200, 404])
+def test_a_response_that_breaks_off_is_audited_as_a_cut_stream(gw, app, status):
+    path, head = f"/api/{status}", b"HTTP/1.1 %d X\r\nTransfer-Encoding: chunked\r\n\r\n" % status
+    app.on(path, lambda request: request.send(head))
     with gw.http1() as connection:
-        connection.send_head("GET", "/api/stream", KEY.headers)
-        assert connection.read_head().status_code == 200
+        connection.send_head("GET", path, KEY.headers)
+        assert connection.read_head().status_code == status
         app.last.hang_up()
-        line = gw.wait_for_log("audit", path="/api/stream")
-    assert (line["event"], line["reason"], line["status"]) == ("stream_cut", "upstream_failed", 200)
+        line = gw.wait_for_log("audit", path=path)
+    assert (line["event"], line["reason"]) == ("stream_cut", "upstream_failed")
+    assert line["status"] == status
 
 
 def test_a_callers_text_stays_one_bounded_string(gw, app):

@@ -79,6 +79,8 @@ def test_a_browser_lands_on_the_page_that_it_asked_for(gw, app, idp):
     assert "X-Auth-Access-Token" not in headers
     line = gw.wait_for_log("audit", event="signed_in", session_id=session_id(browser))
     assert (line["source"], line["subject"], line["client"]) == ("corp", "ada", "127.0.0.1")
+    line = gw.wait_for_log("audit", path="/r", status=302)
+    assert (line["event"], line["reason"]) == ("refused", "no_credential")
 
 
 def test_the_request_to_the_provider_has_pkce_and_a_fresh_state_and_nonce(gw, idp):

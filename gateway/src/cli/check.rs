@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::Failure;
+use super::{Failure, counted};
 use crate::config::Loader;
 use crate::server::{self, Offline};
 
@@ -14,10 +14,6 @@ pub async fn run(config: &Path) -> Result<ExitCode, Failure> {
     for warning in loader.warnings() {
         let _ = writeln!(std::io::stderr(), "warning: {warning}");
     }
-    let routes = loaded.snapshot.gateway.routes().len();
-    super::print(format!(
-        "{} is valid: {routes} route{}\n",
-        config.display(),
-        if routes == 1 { "" } else { "s" }
-    ))
+    let routes = counted(loaded.snapshot.gateway.routes().len(), "route");
+    super::print(format!("{} is valid: {routes}\n", config.display()))
 }

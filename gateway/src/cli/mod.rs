@@ -174,3 +174,8 @@ pub async fn open_store(path: &Path) -> Result<(Config, Store), Failure> {
     let location = Store::locate(&config.state, &loader).map_err(|error| loader.locate(error))?;
     Ok((config, Store::open(&location).await.map_err(Failure::failed)?))
 }
+
+/// Such as `1 key` or `2 keys`.
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

@@ -92,7 +92,14 @@ fn load(
         collect(path, &mut not_cases.clone(), &mut files)?;
         for file in files {
             let at = At::file(&file);
-            for (index, case) in loader.yaml::<Vec<CaseConfig>>(&at, &file)?.into_iter().enumerate() {
+            let written = loader.yaml::<Vec<CaseConfig>>(&at, &file).map_err(|error| {
+                if file.ends_with(DEFAULT_CONFIG) {
+                    error.fix(format!("if this is the config for the cases, add `-c {}`", file.display()))
+                } else {
+                    error
+                }
+            });
+            for (index, case) in written?.into_iter().enumerate() {
                 cases.push((file.clone(), case.compile(&at.index(index), &config, &gateway.roles)?));
             }
         }

@@ -60,6 +60,7 @@ pub struct Exchange<'a> {
     started: Instant,
     /// Of the response, once its head is written.
     status: Option<StatusCode>,
+    is_cut: bool,
     invited: bool,
     /// Of the request on the wire, which under forward auth is not the one that is judged.
     is_head: bool,
@@ -87,6 +88,7 @@ impl<'a> Exchange<'a> {
             bytes_in: 0,
             bytes_out: 0,
             status: None,
+            is_cut: false,
             invited: false,
             is_head: false,
         }
@@ -125,7 +127,7 @@ impl<'a> Exchange<'a> {
     async fn answer(&mut self, request: &Parts, timer: Pin<&mut Sleep>) -> Result<(), Failure> {
         let snapshot = self.snapshot;
         let response = match self.listener.role {
-            Role::Admin => crate::endpoints::admin::answer(request, self.live.is_ready())?,
+            Role::Admin => Box::pin(crate::endpoints::admin::answer(request, self.live.is_ready())).await?,
             Role::Redirect { port } => redirect(request, port, snapshot)?,
             Role::ForwardAuth(front) => {
                 match Box::pin(snapshot.gateway.decide(request, self.connection, &mut self.context)).await? {
@@ -251,7 +253,8 @@ impl<'a> Exchange<'a> {
     /// Once the head is out, a response can only be left unfinished, which the client sees as an
     /// error. gRPC alone has a way to say why.
     async fn refuse(&mut self, refusal: &Refusal, request: Option<&Parts>) {
-        if self.status.is_none() {
+        self.is_cut = self.status.is_some();
+        if !self.is_cut {
             let mut response = self.snapshot.gateway.refuse(refusal, request, &self.context);
             if let Some(request) = request {
                 self.context.reword(&mut response, request, self.connection.is_front);
@@ -301,6 +304,7 @@ impl<'a> Exchange<'a> {
             identity: context.caller.as_ref().map(|caller| &caller.identity),
             peer: context.peer.as_ref().map(|peer| peer.identity.subject.as_str()),
             refusal,
+            is_cut: self.is_cut,
             shadowed: &context.shadowed,
             status: self.status.map_or(CLIENT_LEFT, |status| status.as_u16()),
             upstream: route.and_then(|route| match &route.target {

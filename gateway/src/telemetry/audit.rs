@@ -35,7 +35,7 @@ pub(super) fn request(record: &Record<'_>) {
 fn refused(line: &mut Line<'_>, record: &Record<'_>, refusal: &Refusal) {
     let event = match refusal.reason() {
         Reason::ApprovalRequired => "held",
-        _ if record.status < 400 => "stream_cut",
+        _ if record.is_cut => "stream_cut",
         _ => "refused",
     };
     line.text("event", event);

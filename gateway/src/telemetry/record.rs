@@ -32,8 +32,9 @@ pub struct Record<'a> {
     pub identity: Option<&'a Identity>,
     /// The SPIFFE ID of a certificate shown beside another credential.
     pub peer: Option<&'a str>,
-    /// With a status under 400, this is why a stream was cut.
     pub refusal: Option<&'a Refusal>,
+    /// The refusal came after the head of the app's response had gone out.
+    pub is_cut: bool,
     pub shadowed: &'a [Denial],
     /// 499 when the client left before the response.
     pub status: u16,
@@ -86,6 +87,7 @@ impl Record<'_> {
             identity: None,
             peer: None,
             refusal: None,
+            is_cut: false,
             shadowed: &[],
             status: 200,
             upstream: None,

@@ -10,6 +10,7 @@ use crate::authn::api_key::{
     self, Digest, LOOKUP_LENGTH, MOST_WITH_ONE_PREFIX, Prefixes, Scrypt, check_name, check_workspace,
     scrypt_lookup,
 };
+use crate::cli::counted;
 use crate::cli::records::{Cell, Columns, Fault, Records, Row};
 use crate::clock;
 use crate::config::Config;
@@ -45,8 +46,8 @@ pub async fn run(path: &Path, config: &Config, store: &Store) -> Result<(), Fail
     let live = count(&|key| key.status(actor.now) == KeyStatus::Active);
     let everywhere = count(&|key| key.workspaces.is_none());
     remark(format_args!(
-        "Imported {} keys: {live} active, {everywhere} reaching all workspaces.",
-        keys.len()
+        "Imported {}: {live} active, {everywhere} reaching all workspaces.",
+        counted(keys.len(), "key")
     ));
     if count(&|key| key.prefix.is_empty()) > 0 {
         let known = prefixes.list();

@@ -116,7 +116,8 @@ async fn try_out(bytes: &[u8]) -> Result<Vec<String>, Failure> {
         Pair::at(&folder.path().join("ca")).write(&ca, Existing::Refuse)?;
     }
     let config = put("routes.yaml", format!("{config:#}").as_bytes())?;
-    let cases = put("tests.yaml", format!("{cases:#}").as_bytes())?;
+    // The name shows in the results, where it is to read as the bundle's key.
+    let cases = put("tests", format!("{cases:#}").as_bytes())?;
     match super::test(&config, &[cases], folder.path()).await {
         Ok(0) => Ok(names),
         Ok(_) => Err(unfit("the bundle fails its own tests".to_owned())),

@@ -6,6 +6,7 @@ use std::path::Path;
 use super::{Failure, known_roles, remark};
 use crate::accounts::password;
 use crate::accounts::user::{self, Profile, check_name};
+use crate::cli::counted;
 use crate::cli::records::{Cell, Columns, Fault, Records, Row};
 use crate::clock;
 use crate::config::Config;
@@ -54,8 +55,8 @@ pub async fn run(path: &Path, roles: &[String], config: &Config, store: &Store) 
 
     let count = |holds: fn(&UserRecord) -> bool| users.iter().filter(|user| holds(user)).count();
     remark(format_args!(
-        "Imported {} users: {} disabled, {} unverified, {} without a password, {} reaching all workspaces.",
-        users.len(),
+        "Imported {}: {} disabled, {} unverified, {} without a password, {} reaching all workspaces.",
+        counted(users.len(), "user"),
         count(|user| user.disabled_at.is_some()),
         count(|user| user.verified_at.is_none()),
         count(|user| user.password_hash.is_none()),

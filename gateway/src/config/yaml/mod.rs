@@ -39,14 +39,14 @@ pub fn parse<T: DeserializeOwned>(text: &str, file: &Path) -> Result<T, ConfigEr
         if let Some((key, line)) = lines::repeated_key(text) {
             return At::file(file)
                 .error(format!("duplicate key `{key}`"))
-                .fix("remove one of the two")
+                .fix("merge the two into one, or remove one")
                 .on_line(Some(line));
         }
         let line = error.location().map(|location| location.line());
         let fix = if text.lines().any(|line| line.trim_start_matches(' ').starts_with('\t')) {
             "indent with spaces, not tabs"
         } else {
-            "check the indentation and quoting there; a value that starts with * or { or holds \": \" needs quotes"
+            "check the indentation and quoting there; a value that starts with *, or holds { or \": \", needs quotes"
         };
         At::file(file).error(format!("not valid YAML: {error}")).fix(fix).on_line(line)
     };
