@@ -154,6 +154,26 @@ def test_the_proof_must_be_signed_by_the_bound_public_key(gw, app, holder, share
     assert get(gw, holder.headers(jti="next")).status_code == 200
 
 
+def test_a_known_header_opens_no_other_keys_token(gw, app, holder, shared_issuer):
+    thief = Holder(shared_issuer)
+    assert get(gw, thief.headers()).status_code == 200
+    app.clear()
+    thief.token = holder.token
+    assert_challenged(get(gw, thief.headers()), "invalid_token", app)
+
+
+def test_a_known_header_spares_a_proof_no_check(gw, app, holder):
+    assert get(gw, holder.headers()).status_code == 200
+    app.clear()
+    one, other = holder.headers(), holder.headers()
+    signed, signature = one["DPoP"].rpartition(".")[0], other["DPoP"].rpartition(".")[2]
+    for proof in [f"{signed}.{signature}", f"{signed}.", signed, f"{one['DPoP']}.{signature}"]:
+        assert_challenged(get(gw, one | {"DPoP": proof}), "invalid_dpop_proof", app)
+    for changes in [{"htm": "POST"}, {"htu": "http://other.test/a"}, {"ath": None}, {"iat": 1}]:
+        assert_challenged(get(gw, holder.headers(**changes)), "invalid_dpop_proof", app)
+    assert get(gw, one).status_code == 200
+
+
 def test_a_bound_token_always_needs_its_scheme_and_one_proof(gw, app, holder):
     assert get(gw, holder.headers()).status_code == 200
     app.clear()

@@ -15,6 +15,7 @@ mod mcp;
 mod outbound;
 mod pages;
 mod pipeline;
+mod prefetch;
 mod proxy;
 mod redact;
 mod refusal;

@@ -1,5 +1,7 @@
 //! Which sources of credentials count on a route.
 
+use std::sync::Arc;
+
 use doorward_policy::AuthMethod;
 
 use super::Caller;
@@ -15,8 +17,8 @@ pub const OPERATOR: &str = "operator";
 pub const BUILT_IN: [&str; 5] = [API_KEY, SPIFFE, LOCAL, BASIC, OPERATOR];
 
 /// A validated `accept` list.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Accept(Vec<String>);
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Accept(Arc<[String]>);
 
 impl Accept {
     /// `known` holds every name that the config makes available.
@@ -32,7 +34,7 @@ impl Accept {
                 .error(format!("`{name}` is not a configured source of credentials"))
                 .choose_from(name, known.iter().map(String::as_str)));
         }
-        Ok(Self(names.to_vec()))
+        Ok(Self(names.into()))
     }
 
     /// Whether an issuer, a provider or `api_key` is accepted.
@@ -41,7 +43,9 @@ impl Accept {
     }
 
     pub fn any_spiffe(&self) -> bool {
-        self.0.iter().any(|name| name.split(':').next() == Some(SPIFFE))
+        self.0.iter().any(|name| {
+            name.strip_prefix(SPIFFE).is_some_and(|rest| rest.is_empty() || rest.starts_with(':'))
+        })
     }
 
     pub fn trust_domain(&self, domain: &str) -> bool {

@@ -2,14 +2,14 @@
 
 use std::sync::{Arc, LazyLock};
 
-use bytes::Bytes;
-use doorward_policy::{AuthMethod, AuthType, Groups, Identity, Workspaces};
+use doorward_policy::{AuthMethod, AuthType, Identity};
 use http::HeaderValue;
 use parking_lot::Mutex;
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
+use super::rendered::{HeaderText, Rendered};
 use super::session::SessionTerms;
 use crate::config::{Field, Rate};
+use crate::prefetch::prefetch;
 use crate::store::Carrier;
 
 /// What a credential says beside who the caller is.
@@ -58,6 +58,11 @@ pub struct Signed {
     pub reuse_until: u64,
 }
 
+impl Signed {
+    /// The most that one caller holds.
+    pub const KEPT: usize = 8;
+}
+
 #[derive(Debug)]
 pub struct Caller {
     pub identity: Identity,
@@ -69,14 +74,8 @@ pub struct Caller {
     /// Whose rate limits a request counts against. A new key brings its owner no new allowance.
     pub allowance: CallerId,
     id: CallerId,
-    values: [Option<HeaderValue>; FIELDS.len()],
+    values: Rendered,
 }
-
-/// In the order of their discriminants.
-const FIELDS: [Field; 13] = {
-    use Field::*;
-    [Type, Method, Source, Subject, Email, Name, Roles, Groups, Permissions, Workspaces, Peer, User, Username]
-};
 
 impl Caller {
     pub fn new(identity: Identity, terms: Terms) -> Arc<Self> {
@@ -86,12 +85,7 @@ impl Caller {
             let Identity { source, subject, email, name, roles, .. } = owner.clone();
             Box::new(Identity { source, subject, email, name, roles, ..identity.clone() })
         });
-        // One allocation for all of them: a request that finds its caller cold waits for memory once.
-        let texts = FIELDS.map(|field| render(&identity, field).unwrap_or_default());
-        let mut all = Bytes::from(texts.concat());
-        let values = texts.map(|text| {
-            HeaderValue::from_maybe_shared(all.split_to(text.len())).ok().filter(|value| !value.is_empty())
-        });
+        let values = Rendered::new(&identity);
         Arc::new(Self { identity, terms, assertions: Mutex::default(), as_owner, allowance, id, values })
     }
 
@@ -122,58 +116,25 @@ impl Caller {
     }
 
     /// The encoded header value of `field`, if it has one. `Peer` belongs to a request, not a caller.
-    pub fn value(&self, field: Field) -> Option<&HeaderValue> {
-        self.values.get(field as usize)?.as_ref()
+    pub fn value(&self, field: Field) -> Option<HeaderText<'_>> {
+        self.values.get(field)
     }
-}
 
-const IN_TEXT: &AsciiSet = &CONTROLS.add(b'%');
-const IN_ITEM: &AsciiSet = &IN_TEXT.add(b',');
+    /// Announces what authorizing and forwarding will read.
+    pub fn prefetch(&self) {
+        prefetch(self);
+        self.values.prefetch();
+        prefetch(self.identity.roles.as_slice());
+        prefetch(self.identity.permissions.as_slice());
+    }
 
-fn render(identity: &Identity, field: Field) -> Option<String> {
-    let text = |text: &str| encode(text, IN_TEXT);
-    let user = || match identity.kind {
-        AuthType::Agent => text(&format!("{}:{}", identity.source, identity.subject)),
-        AuthType::Human | AuthType::Anonymous => text(&identity.subject),
-    };
-    Some(match field {
-        Field::Type => identity.kind.as_str().to_owned(),
-        Field::Method => identity.method.as_str().to_owned(),
-        Field::Source => text(&identity.source),
-        Field::Subject => text(&identity.subject),
-        Field::Email => text(identity.email.as_ref()?),
-        Field::Name => text(identity.name.as_ref()?),
-        Field::Roles => list(identity.roles.iter().map(String::as_str)),
-        Field::Groups => match &identity.groups {
-            Groups::Known(groups) => list(groups.iter().map(String::as_str)),
-            Groups::Withheld => return None,
-        },
-        Field::Permissions => list(identity.permissions.iter().map(|permission| permission.as_str())),
-        Field::Workspaces => match &identity.workspaces {
-            Workspaces::All => "*".to_owned(),
-            // `*` is not a name, and the app would read it as all.
-            Workspaces::Named(names) => list(names.iter().map(String::as_str).filter(|name| *name != "*")),
-        },
-        Field::Peer => return None,
-        Field::User => user(),
-        Field::Username => identity
-            .claims
-            .get("preferred_username")
-            .and_then(|name| name.as_str())
-            .filter(|_| identity.kind == AuthType::Human)
-            .map_or_else(user, text),
-    })
-}
+    /// The next step from there, once the list of roles has arrived.
+    pub fn prefetch_roles(&self) {
+        self.identity.roles.iter().take(4).for_each(|role| prefetch(role.as_str()));
+    }
 
-fn list<'a>(items: impl Iterator<Item = &'a str>) -> String {
-    items.filter(|item| !item.is_empty()).map(|item| encode(item, IN_ITEM)).collect::<Vec<_>>().join(",")
-}
-
-/// Spaces at either end are encoded too, since HTTP would trim them.
-fn encode(text: &str, set: &'static AsciiSet) -> String {
-    let started = text.trim_start_matches(' ');
-    let middle = started.trim_end_matches(' ');
-    let mut encoded = "%20".repeat(text.len() - started.len());
-    encoded.extend(utf8_percent_encode(middle, set));
-    encoded + &"%20".repeat(started.len() - middle.len())
+    /// The memory that all those values take.
+    pub fn header_bytes(&self) -> usize {
+        self.values.size()
+    }
 }

@@ -179,7 +179,7 @@ pub struct Sizes {
     pub redacted_body: Size,
     /// A reply from an issuer or a bundle endpoint.
     pub provider_reply: Size,
-    /// The memory for verified tokens. Each takes about 3 KiB.
+    /// The memory for verified tokens. Each takes about 2.5 KiB.
     pub token_cache: Size,
 }
 
@@ -195,7 +195,7 @@ impl Default for Sizes {
             inspected_body: Size(1 << 20),
             redacted_body: Size(8 << 20),
             provider_reply: Size(1 << 20),
-            token_cache: Size(128 << 20),
+            token_cache: Size(256 << 20),
         }
     }
 }

@@ -68,7 +68,7 @@ pub(super) fn authorize(
             }
         };
         for reading in asked.path.readings() {
-            trace.push(judge(route.name().to_owned(), identity, route.require.as_ref(), reading));
+            trace.push(judge(route.name().to_owned(), identity, route.require.as_deref(), reading));
         }
         if let Some(owner) = &who.caller.as_owner {
             trace.push(judge(format!("{}, as the key's owner", route.name()), owner, None, facts.path));
@@ -79,7 +79,7 @@ pub(super) fn authorize(
         || (identity.method == AuthMethod::Session && !who.carriers.any());
     if is_ambient && facts.write() {
         let host = context.client.forwarded_host.as_ref().unwrap_or(asked.host);
-        cors::check_origin(headers, context.client.scheme(), host, route.cors.as_ref())?;
+        cors::check_origin(headers, context.client.scheme(), host, route.cors.as_deref())?;
     }
     if let Some(Err(unmet)) = route.require.as_ref().map(|require| require.check(identity, &facts)) {
         let refusal = if who.caller.is_anonymous() {

@@ -1,6 +1,7 @@
 //! Compiles the config into a [`Gateway`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
+use std::hash::Hash;
 use std::sync::Arc;
 
 use doorward_policy::{Effect, RoleMap};
@@ -10,7 +11,7 @@ use super::identity::{Asserter, IdentityHeaders};
 use super::ingress::Ingresses;
 use super::names::Reserved;
 use super::policies::Policies;
-use super::route::Scope;
+use super::route::{Listed, Scope};
 use super::tools::Delegates;
 use super::{Gateway, Route, warnings};
 use crate::accounts::Powers;
@@ -34,22 +35,23 @@ pub struct State {
     pub limiters: Arc<Registry>,
 }
 
-/// Routes, and the index of each in a router.
+/// Routes in the order of the config, and the router that finds them.
 #[derive(Default)]
 pub(super) struct Table {
     pub routes: Vec<Arc<Route>>,
-    pub router: Router<usize>,
+    pub router: Router<Listed>,
 }
 
 impl Table {
     fn add(&mut self, at: &At, route: Route) -> Result<(), ConfigError> {
-        let entry =
-            Entry { pattern: route.path.clone(), methods: route.methods.clone(), value: self.routes.len() };
-        self.router.insert(&route.host, entry).map_err(|earlier| {
+        let route = Arc::new(route);
+        let value = Listed { index: self.routes.len(), route: route.clone() };
+        let entry = Entry { pattern: route.path.clone(), methods: route.methods.clone(), value };
+        self.router.insert(&route.host, entry).map_err(|Listed { index: earlier, .. }| {
             at.error(format!("`{}` takes the same requests as routes[{earlier}]", route.name()))
                 .fix("remove one, or give them different methods; letter case and parameter names make no difference")
         })?;
-        self.routes.push(Arc::new(route));
+        self.routes.push(route);
         Ok(())
     }
 }
@@ -91,6 +93,7 @@ impl Gateway {
         };
 
         let (mut table, mut own_table) = (Table::default(), Table::default());
+        let (mut accepts, mut requires) = (HashSet::new(), HashSet::new());
         for (index, route) in config.routes.iter().enumerate() {
             let at = At::path("routes").index(index);
             let mut compiled = Route::compile(&at, route, &scope)?;
@@ -99,6 +102,8 @@ impl Gateway {
                     mcp::Endpoint::compile(&at.key("mcp"), &settings, &config.auth, compiled.accept.names())?;
                 compiled.mcp = Some(Box::new(endpoint));
             }
+            compiled.accept = shared_with(&mut accepts, compiled.accept);
+            compiled.require = compiled.require.map(|require| shared_with(&mut requires, require));
             table.add(&at, compiled)?;
         }
         let ledger = Ledger { store: state.store.clone(), keyring: state.keyring.clone() };
@@ -153,4 +158,12 @@ impl Gateway {
             reserved,
         })
     }
+}
+
+/// Thousands of routes have the same few rules. One copy of each stays in the processor's cache.
+fn shared_with<T: Clone + Eq + Hash>(earlier: &mut HashSet<T>, value: T) -> T {
+    earlier.get(&value).cloned().unwrap_or_else(|| {
+        earlier.insert(value.clone());
+        value
+    })
 }

@@ -7,8 +7,12 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use super::names;
 use crate::config::{At, ConfigError, Header, HeaderEditsConfig, Text};
 
+/// Boxed, since most routes have none, and a small route is quicker to fetch from memory.
 #[derive(Debug, Default)]
-pub struct Edits {
+pub struct Edits(Option<Box<Lists>>);
+
+#[derive(Debug)]
+struct Lists {
     remove: Vec<HeaderName>,
     set: Vec<(HeaderName, HeaderValue)>,
     add: Vec<(HeaderName, HeaderValue)>,
@@ -40,7 +44,7 @@ impl Edits {
             };
             map.iter().map(pair).collect()
         };
-        Ok(Self {
+        let lists = Lists {
             remove: config
                 .remove
                 .iter()
@@ -48,25 +52,30 @@ impl Edits {
                 .collect::<Result<_, _>>()?,
             set: pairs("set", &config.set)?,
             add: pairs("add", &config.add)?,
-        })
+        };
+        let is_empty = lists.remove.is_empty() && lists.set.is_empty() && lists.add.is_empty();
+        Ok(Self((!is_empty).then(|| Box::new(lists))))
     }
 
     /// Whether a header of this spelling is removed or replaced.
     pub fn displaces(&self, spelling: &str) -> bool {
-        self.remove
+        let Some(lists) = &self.0 else { return false };
+        lists
+            .remove
             .iter()
-            .chain(self.set.iter().map(|(name, _)| name))
+            .chain(lists.set.iter().map(|(name, _)| name))
             .any(|name| names::spelling(name) == spelling)
     }
 
     pub fn apply(&self, headers: &mut HeaderMap) {
-        for name in &self.remove {
+        let Some(lists) = &self.0 else { return };
+        for name in &lists.remove {
             headers.remove(name);
         }
-        for (name, value) in &self.set {
+        for (name, value) in &lists.set {
             headers.insert(name, value.clone());
         }
-        for (name, value) in &self.add {
+        for (name, value) in &lists.add {
             headers.append(name, value.clone());
         }
     }

@@ -86,8 +86,9 @@ fn split_url(url: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
 /// "Allow", with the headers that the front is to give the app in place of the client's.
 pub fn allow(front: Front, gateway: &Gateway, permit: &Permit, request: &Parts) -> Response<Bytes> {
     let mut headers = HeaderMap::new();
-    headers
-        .extend(permit.identity_headers().filter_map(|(name, value)| Some((name.clone(), value?.clone()))));
+    headers.extend(
+        permit.identity_headers().filter_map(|(name, value)| Some((name.clone(), value?.to_value()))),
+    );
     headers.extend(permit::app_cookies(&request.headers).map(|cookies| (header::COOKIE, cookies)));
     if front == Front::Envoy {
         // Envoy can be told what to remove. It does so after it has set the headers above.

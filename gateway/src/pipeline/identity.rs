@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue};
 use serde_json::{Value, json};
 
 use super::names;
-use crate::authn::{Caller, Signed};
+use crate::authn::{Caller, HeaderText, Signed};
 use crate::config::{At, ConfigError, ExtraHeaders, Field};
 use crate::refusal::{Reason, Refusal};
 use crate::store::Signer;
@@ -17,7 +17,6 @@ const ASSERTION_LIFETIME: u64 = 300;
 /// An app always gets an assertion that is good for this long.
 const ASSERTION_MARGIN: u64 = 30;
 const ASSERTION_REUSE: u64 = 60;
-const ASSERTIONS_KEPT: usize = 8;
 
 /// How one app wants to be told.
 #[derive(Debug)]
@@ -126,7 +125,9 @@ impl Asserter {
     ) -> Result<HeaderValue, Refusal> {
         let peer_value = peer.and_then(|peer| peer.value(Field::Subject));
         let fits = |signed: &&Signed| {
-            signed.audience == *audience && signed.peer.as_ref() == peer_value && now < signed.reuse_until
+            signed.audience == *audience
+                && signed.peer.as_ref().map(Into::into) == peer_value
+                && now < signed.reuse_until
         };
         if let Some(signed) = caller.assertions.lock().iter().find(fits) {
             return Ok(signed.value.clone());
@@ -149,12 +150,12 @@ impl Asserter {
         let value = HeaderValue::try_from(token).map_err(|error| Reason::SigningFailed.because(error))?;
         let reuse_until = (expires - ASSERTION_MARGIN).clamp(now + 1, now + ASSERTION_REUSE);
         let mut kept = caller.assertions.lock();
-        kept.truncate(ASSERTIONS_KEPT - 1);
+        kept.truncate(Signed::KEPT - 1);
         kept.insert(
             0,
             Signed {
                 audience: audience.clone(),
-                peer: peer_value.cloned(),
+                peer: peer_value.map(HeaderText::to_value),
                 value: value.clone(),
                 reuse_until,
             },

@@ -38,11 +38,12 @@ pub use self::client::{Connection, TrustedProxies};
 pub use self::context::{Context, Judged};
 use self::identity::Asserter;
 pub use self::identity::facts;
-use self::ingress::{Found, Ingresses, Sites};
+use self::ingress::{Ingresses, Sites};
 pub use self::inspect::Held;
 use self::names::Reserved;
 pub use self::permit::Permit;
 pub use self::reply::{grpc_status, json_response};
+use self::route::Listed;
 pub use self::route::{Route, Target};
 use self::tools::Delegates;
 use crate::accounts::Powers;
@@ -52,6 +53,7 @@ use crate::clock;
 use crate::config::{Access, DpopMode, Sizes};
 use crate::limits::Limits;
 use crate::pages::Pages;
+use crate::prefetch::prefetch;
 use crate::refusal::{Reason, Refusal};
 use crate::routing::path::RequestPath;
 use crate::routing::{Authority, Place};
@@ -136,10 +138,10 @@ impl Gateway {
         // A front sends the request to its own back end, which is not an Ingress's to open.
         let ingresses = self.ingresses.as_ref().filter(|_| !connection.is_front);
         let sites = ingresses.map(|ingresses| ingresses.sites.load());
-        let (routes, place) = self.place(sites.as_ref().map(|sites| &***sites), &host, &path, connection)?;
+        let place = self.place(sites.as_ref().map(|sites| &***sites), &host, &path, connection)?;
         // An Ingress's place has one route. Its gate comes before a preflight, which may reach the app.
         if sites.is_some()
-            && let Some(route) = place.entries().first().map(|entry| &routes[entry.value])
+            && let Some(route) = place.entries().first().map(|entry| &entry.value.route)
             && let Some(gate) = &route.gate
         {
             context.enter(route, &request.headers);
@@ -147,7 +149,7 @@ impl Gateway {
                 return Ok(Outcome::Answer(answer));
             }
         }
-        let select = |method: &Method| place.select(method).map(|entry| &routes[entry.value]);
+        let select = |method: &Method| place.select(method).map(|entry| &entry.value.route);
         if let Some(method) =
             cors::preflight_method(request).filter(|_| overridden.is_none() && upgrade.is_none())
             && let Ok(route) = select(&method)
@@ -177,7 +179,7 @@ impl Gateway {
                 .entries()
                 .iter()
                 .take(1)
-                .for_each(|entry| context.enter(&routes[entry.value], &request.headers));
+                .for_each(|entry| context.enter(&entry.value.route, &request.headers));
         })?;
         context.enter(route, &request.headers);
 
@@ -190,6 +192,9 @@ impl Gateway {
         if let Some(delegates) = self.delegates.as_ref().filter(|_| route.mcp.is_some()) {
             delegates.recast(&mut who.caller);
         }
+        // Together, so that the waits overlap.
+        who.caller.prefetch_roles();
+        route.metrics.prefetch();
         (context.caller, context.peer) = (Some(who.caller.clone()), who.peer.clone());
         if counts {
             let other = overridden.as_ref().and_then(|method| select(method).ok());
@@ -274,22 +279,19 @@ impl Gateway {
         host: &Authority,
         path: &RequestPath<'_>,
         connection: &Connection,
-    ) -> Result<Found<'a>, Refusal> {
+    ) -> Result<&'a Place<Listed>, Refusal> {
         let apps = self.app_place(sites, host.host(), path);
-        let is_exact = |routes: &[Arc<Route>], place: &Place<usize>| {
-            let literal =
-                |segment: &crate::routing::Segment| matches!(segment, crate::routing::Segment::Literal(_));
-            place
-                .entries()
-                .iter()
-                .filter(|entry| routes[entry.value].gate.is_none())
-                .any(|entry| !entry.pattern.open && entry.pattern.segments.iter().all(literal))
+        if let Ok(Some(place)) = apps {
+            place.entries().iter().for_each(|entry| prefetch(&*entry.value.route));
+        }
+        let is_exact = |place: &Place<Listed>| {
+            place.entries().iter().any(|entry| entry.pattern.is_exact() && entry.value.route.gate.is_none())
         };
         if !connection.is_front
-            && !matches!(apps, Ok(Some((routes, place))) if is_exact(routes, place))
+            && !matches!(apps, Ok(Some(place)) if is_exact(place))
             && let Some(own) = self.own.router.find(host.host(), path)?
         {
-            return Ok((&self.own.routes, own));
+            return Ok(own);
         }
         Ok(apps?.ok_or(Reason::NoRoute)?)
     }

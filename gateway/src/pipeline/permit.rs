@@ -9,7 +9,7 @@ use http::uri::PathAndQuery;
 
 use super::{Context, Gateway, Route, names};
 use crate::authn::credentials::cookie;
-use crate::authn::{Authenticated, Caller, DPOP};
+use crate::authn::{Authenticated, Caller, DPOP, HeaderText};
 use crate::config::Field;
 use crate::redact::Sieve;
 use crate::routing::Authority;
@@ -74,7 +74,7 @@ impl Permit {
     }
 
     /// Every identity header of the route, with its value if it has one.
-    pub fn identity_headers(&self) -> impl Iterator<Item = (&HeaderName, Option<&HeaderValue>)> {
+    pub fn identity_headers(&self) -> impl Iterator<Item = (&HeaderName, Option<HeaderText<'_>>)> {
         static ACCESS_TOKEN: HeaderName = names::ACCESS_TOKEN;
         static ASSERTION: HeaderName = names::ASSERTION;
         static APPROVED_BY: HeaderName = names::APPROVED_BY;
@@ -86,9 +86,9 @@ impl Permit {
             let session = self.who.caller.terms.session.as_ref();
             (&ACCESS_TOKEN, session.and_then(|session| session.access_token(crate::clock::now())))
         });
+        let signed = [(&ASSERTION, self.assertion.as_ref()), (&APPROVED_BY, self.approved_by())];
         fields
-            .chain(access_token)
-            .chain([(&ASSERTION, self.assertion.as_ref()), (&APPROVED_BY, self.approved_by())])
+            .chain(access_token.into_iter().chain(signed).map(|(name, value)| (name, value.map(Into::into))))
     }
 
     /// The path and query for the app: as sent, less the route's `strip_prefix`.
@@ -111,7 +111,7 @@ impl Permit {
     /// `Host` and the framing of a chunked body are for the connection to add.
     pub fn headers(&self, gateway: &Gateway, request: &Parts, context: &Context) -> HeaderMap {
         let mut headers = self.client_headers(gateway, request);
-        headers.extend(self.verified_headers(context).map(|(name, value)| (name.clone(), value.clone())));
+        headers.extend(self.verified_headers(context).map(|(name, value)| (name.clone(), value.to_value())));
         headers
     }
 
@@ -151,7 +151,7 @@ impl Permit {
     pub fn verified_headers<'a>(
         &'a self,
         context: &'a Context,
-    ) -> impl Iterator<Item = (&'a HeaderName, &'a HeaderValue)> {
+    ) -> impl Iterator<Item = (&'a HeaderName, HeaderText<'a>)> {
         static NAMES: [HeaderName; 4] =
             [names::REQUEST_ID, names::FORWARDED_FOR, names::FORWARDED_PROTO, names::FORWARDED_HOST];
         static SCHEMES: [HeaderValue; 2] =
@@ -162,7 +162,7 @@ impl Permit {
             [&context.request_id, &client.forwarded_for, &SCHEMES[usize::from(client.https)], host.value()];
         self.identity_headers()
             .filter_map(|(name, value)| Some((name, value?)))
-            .chain(NAMES.iter().zip(values))
+            .chain(NAMES.iter().zip(values.map(Into::into)))
     }
 
     /// Whether a header that the client sent goes on to the app as it is.

@@ -38,7 +38,7 @@ pub struct Route {
     pub access: Access,
     pub accept: Accept,
     pub dpop: DpopMode,
-    pub require: Option<Require>,
+    pub require: Option<Arc<Require>>,
     /// Those in `enforce`, then the route's own.
     pub policies: Vec<Arc<Policy>>,
     pub outlive_credential: bool,
@@ -46,7 +46,7 @@ pub struct Route {
     pub(super) limiter: Option<Arc<Limiter>>,
     /// What an Ingress checks before all else.
     pub(super) gate: Option<Box<Gate>>,
-    pub(super) cors: Option<Cors>,
+    pub(super) cors: Option<Box<Cors>>,
     pub(super) identity: Arc<IdentityHeaders>,
     pub(super) strip_segments: usize,
     pub(super) request_edits: Edits,
@@ -54,6 +54,14 @@ pub struct Route {
     pub(super) max_body: Option<usize>,
     pub(super) pass_headers: Vec<HeaderName>,
     pub(super) forward_credentials: bool,
+}
+
+/// A route as a router holds it.
+#[derive(Clone)]
+pub(super) struct Listed {
+    /// Its position among the router's routes.
+    pub index: usize,
+    pub route: Arc<Route>,
 }
 
 /// The parts of the config that routes refer to.
@@ -96,7 +104,8 @@ impl Route {
             route.accept = scope.sources.accept(at, config.accept.as_deref())?;
         }
         let parameters = route.path.parameters();
-        let require = config.require.as_ref().map(|require| Require::compile(require, &parameters));
+        let require =
+            config.require.as_ref().map(|require| Require::compile(require, &parameters).map(Arc::new));
         route.require =
             require.transpose().map_err(|error| at.key("require").key(error.field()).error(error))?;
         route.policies = scope.policies.of_route(at, &config.policies, &parameters)?;
@@ -167,7 +176,11 @@ impl Route {
             policies: Vec::new(),
             outlive_credential: config.outlive_credential,
             limiter: config.limit.map(|rate| scope.limiters.limiter(&format!("route {place}"), rate)),
-            cors: config.cors.as_ref().map(|cors| Cors::compile(&at.key("cors"), cors)).transpose()?,
+            cors: config
+                .cors
+                .as_ref()
+                .map(|cors| Cors::compile(&at.key("cors"), cors).map(Box::new))
+                .transpose()?,
             identity: Arc::new(IdentityHeaders { fields: Vec::new(), audience: None, access_token: false }),
             gate: None,
             mcp: None,

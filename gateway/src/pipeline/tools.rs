@@ -65,7 +65,7 @@ impl Gateway {
         let resource = request.uri.path().strip_prefix(METADATA_PATH)?;
         let path = RequestPath::parse(if resource.is_empty() { "/" } else { resource }).ok()?;
         let place = self.table.router.find(host.host(), &path).ok()??;
-        let route = self.table.routes.get(place.select(&Method::POST).ok()?.value)?;
+        let route = &place.select(&Method::POST).ok()?.value.route;
         // On a public route, the app has authorization of its own.
         let endpoint = route.mcp.as_ref().filter(|_| route.access != Access::Public)?;
         let mut response = match request.method {

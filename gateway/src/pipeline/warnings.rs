@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use doorward_policy::Effect;
 
+use super::route::Listed;
 use super::{Route, Target};
 use crate::config::{Access, At, Config, HeaderEditsConfig, Loader, RouteConfig};
 use crate::routing::path::RequestPath;
@@ -14,7 +15,7 @@ use crate::routing::{HostPattern, Router, Segment};
 const MAX_COMPARISONS: usize = 100_000;
 
 /// `routes` is in the order of the config.
-pub fn warn(config: &Config, routes: &[Arc<Route>], router: &Router<usize>, loader: &Loader) {
+pub(super) fn warn(config: &Config, routes: &[Arc<Route>], router: &Router<Listed>, loader: &Loader) {
     let mut by_upstream: BTreeMap<&str, Vec<usize>> = BTreeMap::new();
     for (index, route) in routes.iter().enumerate() {
         if let Target::Upstream(name) = &route.target {
@@ -111,7 +112,7 @@ fn warn_of_duties(config: &Config, at: &At, route: &Route, loader: &Loader) {
 fn looser_twin(
     config: &Config,
     routes: &[Arc<Route>],
-    router: &Router<usize>,
+    router: &Router<Listed>,
     index: usize,
     host: &HostPattern,
 ) -> Option<usize> {
@@ -127,7 +128,7 @@ fn looser_twin(
         HostPattern::Any => "~".to_owned(),
     };
     let place = router.find(&host, &RequestPath::parse(&example).ok()?).ok()??;
-    place.entries().iter().map(|entry| entry.value).find(|&twin| {
+    place.entries().iter().map(|entry| entry.value.index).find(|&twin| {
         let other = &routes[twin];
         let share_a_method = route
             .methods

@@ -36,10 +36,10 @@ pub async fn serve(
 ) {
     let live = &*accepted.live;
     let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
-    let (mut patience, mut is_closing) = (live.snapshot().timeouts.head.0, false);
+    let mut is_closing = false;
+    let mut deadline = Instant::now() + live.snapshot().timeouts.head.0;
     loop {
         // Between requests.
-        let mut deadline = Instant::now() + patience;
         let spoke = poll_fn(|cx| {
             if wire.unread(|unread| !unread.is_empty()) {
                 return Poll::Ready(true);
@@ -87,8 +87,8 @@ pub async fn serve(
                 Box::pin(close(&wire, unread_body)).await
             };
         }
-        patience = snapshot.timeouts.idle.0;
-        let now = Instant::now();
+        let (now, patience) = (Instant::now(), snapshot.timeouts.idle.0);
+        deadline = now + patience;
         arm(timer.as_mut(), now, now + patience.min(Duration::from_secs(1)));
     }
 }

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use http::request::Parts;
-use http::{StatusCode, header, response};
+use http::{StatusCode, Version, header, response};
 use tokio::task::unconstrained;
 use tokio::time::{Instant, Sleep};
 
@@ -20,6 +20,7 @@ use super::channel::{Broken, Channel, Frame};
 use super::exchange::{Exchange, Failure};
 use super::pump::{Pump, Stop};
 use super::upstream::{Grant, Link, Server, Upstream};
+use super::workers;
 use crate::pipeline::{Permit, names, normalise};
 use crate::redact::Treatment;
 use crate::refusal::{Reason, Refusal};
@@ -68,6 +69,10 @@ impl<'a, 'e> Relay<'a, 'e> {
         upstream: &'a Upstream,
         timer: Pin<&mut Sleep>,
     ) -> Result<(), Failure> {
+        // An HTTP/2 connection's requests come in batches by themselves.
+        if request.version != Version::HTTP_2 {
+            workers::join_the_batch().await;
+        }
         let mut upload = Pump::default();
         (upload.limit, upload.kept, upload.ended) =
             (permit.max_body(), Some(Vec::new()), !exchange.client.has_body());

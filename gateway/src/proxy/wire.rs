@@ -9,13 +9,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Buf, BytesMut};
-use http::{HeaderName, HeaderValue};
+use http::HeaderName;
 use parking_lot::Mutex;
 use pingora_core::protocols::raw_connect::ProxyDigest;
 use pingora_core::protocols::{self as pingora, SocketDigest, TimingDigest};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use super::socket::Io;
+use crate::authn::HeaderText;
 
 const CRLF: &[u8] = b"\r\n";
 const READ_SIZE: usize = 4096;
@@ -78,7 +79,7 @@ impl Wire {
     }
 
     /// Adds fields to the head that a session has just queued.
-    pub fn extend_head<'h>(&self, fields: impl Iterator<Item = (&'h HeaderName, &'h HeaderValue)>) {
+    pub fn extend_head<'h>(&self, fields: impl Iterator<Item = (&'h HeaderName, HeaderText<'h>)>) {
         let unsent = &mut self.0.lock().unsent;
         unsent.truncate(unsent.len().saturating_sub(CRLF.len()));
         for (name, value) in fields {

@@ -2,9 +2,11 @@
 //! request never waits for another thread.
 
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::Poll;
 
 use tokio::runtime::{Builder, Handle};
 
@@ -72,4 +74,21 @@ impl Drop for Counted {
         self.0.fetch_sub(1, Ordering::Relaxed);
         metrics::connections().dec();
     }
+}
+
+/// Lets the thread's other ready connections do their computing first, so that their writes and this
+/// one's leave together. A write to a sleeping peer has to wake it, which can cost as much as the
+/// write itself; in a burst only the first does. With nothing else ready, this returns at once.
+///
+/// Tokio's `yield_now` would add a system call, to poll for events.
+pub async fn join_the_batch() {
+    let mut has_waited = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }

@@ -19,7 +19,7 @@ impl Authority {
 
     pub fn from_value(value: &HeaderValue) -> Option<Self> {
         let text = value.to_str().ok()?;
-        let (host, digits) = match text.rsplit_once(':') {
+        let (host, digits) = match text.rsplit_once([':']) {
             Some((host, digits)) if !text.ends_with(']') => (host, digits),
             _ => (text, ""),
         };
@@ -36,7 +36,7 @@ impl Authority {
                 !label.is_empty()
                     && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_'))
             };
-            if name.len() > 253 || !name.split('.').all(is_label) {
+            if name.len() > 253 || !name.split(['.']).all(is_label) {
                 return None;
             }
             if name.len() == host.len()

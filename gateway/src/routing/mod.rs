@@ -9,6 +9,7 @@ mod tree;
 
 use ahash::HashMap;
 use http::{HeaderValue, Method, header};
+use smallvec::{SmallVec, smallvec};
 
 pub use self::authority::Authority;
 use self::path::{PathError, RequestPath};
@@ -35,7 +36,7 @@ pub struct Entry<T> {
 }
 
 /// The routes that share a host and a path.
-pub struct Place<T>(Vec<Entry<T>>);
+pub struct Place<T>(SmallVec<[Entry<T>; 1]>);
 
 impl<T> Place<T> {
     /// A method that no route here takes never falls to a looser path.
@@ -72,6 +73,8 @@ impl<T> Place<T> {
 struct Site {
     strict: Tree,
     folded: Tree,
+    /// Folding changes some route's path. Otherwise the trees are equal, and a request need touch only one.
+    trees_differ: bool,
 }
 
 pub struct Router<T> {
@@ -103,10 +106,13 @@ impl<T> Router<T> {
             HostPattern::Below(name) => self.below.entry(name.clone()).or_default(),
             HostPattern::Any => &mut self.any,
         };
+        site.trees_differ |= entry.pattern.segments.iter().any(
+            |segment| matches!(segment, Segment::Literal(text) if path::folded(text) != path::strict(text)),
+        );
         let index = site.folded.insert(&entry.pattern, path::folded, self.places.len());
         let same_spelling = site.strict.insert(&entry.pattern, path::strict, self.places.len()) == index;
         let Some(Place(entries)) = self.places.get_mut(index) else {
-            self.places.push(Place(vec![entry]));
+            self.places.push(Place(smallvec![entry]));
             return Ok(());
         };
         let collides = |other: &&Entry<T>| match (&other.methods, &entry.methods) {
@@ -122,6 +128,9 @@ impl<T> Router<T> {
     }
 
     fn site(&self, host: &str) -> &Site {
+        if self.exact.is_empty() && self.below.is_empty() {
+            return &self.any;
+        }
         let parents = host.match_indices('.').filter_map(|(dot, _)| host.get(dot + 1..));
         self.exact
             .get(host)
@@ -141,8 +150,9 @@ impl<T> Router<T> {
         let index = site.strict.find(path::segments(path.raw()), path::strict);
         let place = index.and_then(|index| self.places.get(index));
         let pattern = place.and_then(|place| place.0.first()).map(|entry| &entry.pattern);
+        let folded = if site.trees_differ { &site.folded } else { &site.strict };
         let agrees = |(position, reading): (usize, &str)| {
-            let lenient = |reading| site.folded.find(path::segments(reading), path::folded);
+            let lenient = |reading| folded.find(path::segments(reading), path::folded);
             lenient(reading) == index
                 // Its parameters are not compared: a question mark in a title is ordinary.
                 && path::before_query(reading).and_then(lenient).is_none_or(|cut| Some(cut) == index)

@@ -68,17 +68,18 @@ impl<'a> RequestPath<'a> {
 
 /// The segments of a path. One trailing slash makes no difference.
 pub fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
-    path.strip_suffix('/').unwrap_or(path).split('/').skip(1)
+    // A list of characters is searched by a plain loop, which is the quicker way for short texts.
+    path.strip_suffix('/').unwrap_or(path).split(['/']).skip(1)
 }
 
 pub fn decode(text: &str) -> Cow<'_, str> {
-    percent_decode_str(text).decode_utf8_lossy()
+    if text.contains(['%']) { percent_decode_str(text).decode_utf8_lossy() } else { text.into() }
 }
 
 /// A segment as a strict server compares it: only what has to be escaped is decoded.
 pub fn strict(segment: &str) -> Cow<'_, str> {
     let needless = |at| escape(segment, at).is_some_and(may_be_literal);
-    if segment.match_indices('%').any(|(at, _)| needless(at)) { segment.into() } else { decode(segment) }
+    if segment.match_indices(['%']).any(|(at, _)| needless(at)) { segment.into() } else { decode(segment) }
 }
 
 /// A segment as the most lenient server compares it: in any letter case or width, without the

@@ -30,9 +30,20 @@ pub struct PathPattern {
     pub segments: Vec<Segment>,
     /// Ends in `/*`.
     pub open: bool,
+    has_parameters: bool,
 }
 
 impl PathPattern {
+    pub fn new(segments: Vec<Segment>, open: bool) -> Self {
+        let has_parameters = segments.iter().any(|segment| matches!(segment, Segment::Parameter(_)));
+        Self { segments, open, has_parameters }
+    }
+
+    /// Whether it matches one path only.
+    pub fn is_exact(&self) -> bool {
+        !self.open && !self.has_parameters
+    }
+
     pub fn parse(text: &str) -> Result<Self, PatternError> {
         if !text.starts_with('/') {
             return Err(PatternError::NoLeadingSlash);
@@ -61,7 +72,7 @@ impl PathPattern {
             };
             segments.push(segment);
         }
-        Ok(Self { segments, open: fixed.is_some() })
+        Ok(Self::new(segments, fixed.is_some()))
     }
 
     pub fn parameters(&self) -> Vec<String> {
@@ -74,6 +85,9 @@ impl PathPattern {
 
     /// The decoded parameters of a path that matches.
     pub fn capture(&self, matched: &str) -> Vec<(String, String)> {
+        if !self.has_parameters {
+            return Vec::new();
+        }
         let capture = |(segment, value): (&Segment, &str)| match segment {
             Segment::Parameter(name) => Some((name.clone(), path::decode(value).into_owned())),
             Segment::Literal(_) => None,

@@ -57,6 +57,17 @@ fn a_path_that_is_another_route_up_to_a_decoded_query_is_ambiguous() {
 }
 
 #[test]
+fn a_route_in_capitals_is_guarded_against_other_spellings_too() {
+    for routes in [["/Admin/*", "/*", "/shop"], ["/*", "/shop", "/Admin/*"]] {
+        let router = router(&routes.map(|path| (None, path)));
+        assert_eq!(route(&router, "a.test", "/Admin/x"), Ok("/Admin/*"));
+        for path in ["/admin/x", "/ADMIN/x", "/Shop"] {
+            assert_eq!(route(&router, "a.test", path), Err(Reason::AmbiguousPath), "{path}");
+        }
+    }
+}
+
+#[test]
 fn wide_dots_and_slashes_make_dot_segments_too() {
     for path in [
         "/o/%EF%BC%8E%EF%BC%8E/admin",

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use ahash::HashMap;
+use compact_str::CompactString;
 
 use super::pattern::{PathPattern, Segment};
 
@@ -11,7 +12,8 @@ pub type Spelling = fn(&str) -> Cow<'_, str>;
 
 #[derive(Debug, Default)]
 pub struct Tree {
-    literals: HashMap<String, Tree>,
+    /// Boxed, so that a leaf and its name are about one line of the processor's cache.
+    literals: Option<Box<HashMap<CompactString, Tree>>>,
     parameter: Option<Box<Tree>>,
     exact: Option<usize>,
     open: Option<usize>,
@@ -21,7 +23,9 @@ impl Tree {
     /// The value at `pattern`, which becomes `value` if there was none.
     pub fn insert(&mut self, pattern: &PathPattern, spelling: Spelling, value: usize) -> usize {
         let node = pattern.segments.iter().fold(self, |node, segment| match segment {
-            Segment::Literal(text) => node.literals.entry(spelling(text).into_owned()).or_default(),
+            Segment::Literal(text) => {
+                node.literals.get_or_insert_default().entry(spelling(text).into()).or_default()
+            }
             Segment::Parameter(_) => node.parameter.get_or_insert_default(),
         });
         *if pattern.open { &mut node.open } else { &mut node.exact }.get_or_insert(value)
@@ -34,7 +38,7 @@ impl Tree {
         spelling: Spelling,
     ) -> Option<usize> {
         let Some(segment) = rest.next() else { return self.exact.or(self.open) };
-        let literal = if self.literals.is_empty() { None } else { self.literals.get(&*spelling(segment)) };
+        let literal = self.literals.as_ref().and_then(|literals| literals.get(&*spelling(segment)));
         literal
             .and_then(|node| node.find(rest.clone(), spelling))
             .or_else(|| self.parameter.as_ref().filter(|_| !segment.is_empty())?.find(rest, spelling))

@@ -16,6 +16,7 @@ use tokio::time::{interval, sleep, timeout};
 use self::load::{Loaded, Running};
 pub use self::load::{Offline, load, offline};
 use self::sockets::Sockets;
+use crate::clock;
 use crate::config::{ConfigError, Loader, Watched};
 use crate::kube::Kube;
 use crate::proxy::{Live, Role, Snapshot, Workers};
@@ -131,7 +132,9 @@ impl Server {
                 }
                 _ = sweep.tick() => {
                     self.running.state.limiters.sweep();
-                    self.live.snapshot().cluster.sweep();
+                    let snapshot = self.live.snapshot();
+                    snapshot.cluster.sweep();
+                    snapshot.gateway.authn.issuers.sweep(clock::now());
                 }
             }
         };
@@ -161,9 +164,12 @@ impl Server {
         snapshot.start();
         log_warnings(loader);
         feed(&mut self.kube, &snapshot, &running);
+        let replaced = self.live.snapshot();
         self.live.replace(snapshot);
         self.running = running;
         self.sockets.apply(bound, &self.live);
+        // One open stream keeps the old snapshot alive, and has no use for its cache.
+        replaced.gateway.authn.issuers.sweep(u64::MAX);
         Ok(())
     }
 

@@ -4,7 +4,7 @@
 mod tests;
 
 /// A pattern for a whole string. Every character but `*` stands for itself.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Glob(Box<str>);
 
 impl Glob {

@@ -14,7 +14,7 @@ mod tests;
 pub use config::RequireConfig;
 
 /// A compiled `require`. The default asks for nothing.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Require {
     types: Option<Vec<AuthType>>,
     subjects: Option<Vec<Glob>>,
@@ -26,7 +26,7 @@ pub struct Require {
     mfa: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct ByMethod {
     read: PermissionTemplate,
     write: PermissionTemplate,

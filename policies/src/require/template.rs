@@ -5,13 +5,13 @@ use std::borrow::Cow;
 use super::{RequireError, Unmet};
 use crate::{Identity, Permission, RequestFacts, suggest};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Piece {
     Text(String),
     Param(String),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Template(Vec<Piece>);
 
 impl Template {
@@ -56,7 +56,7 @@ impl Template {
 ///
 /// It is split into segments before it is filled, so a value cannot add any: were `project:{id}:read` joined
 /// first, a holder of `project:a` would pass for the project `a:b`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum PermissionTemplate {
     Fixed(Permission),
     Segments(Vec<Template>),

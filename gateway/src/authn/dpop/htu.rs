@@ -15,7 +15,8 @@ pub(super) fn of_url(url: &str) -> Option<String> {
 pub(super) fn of_parts(scheme: &str, authority: &str, path: &str) -> String {
     let default_port = if scheme.eq_ignore_ascii_case("https") { ":443" } else { ":80" };
     let authority = authority.strip_suffix(default_port).or(authority.strip_suffix(':')).unwrap_or(authority);
-    let mut url = format!("{scheme}://{authority}");
+    let mut url = String::with_capacity(scheme.len() + authority.len() + path.len() + 4);
+    url.extend([scheme, "://", authority]);
     url.make_ascii_lowercase();
     let root = url.len();
     let mut segments = path.strip_prefix('/').unwrap_or(path).split('/').peekable();
@@ -48,8 +49,8 @@ fn push_segment(url: &mut String, mut rest: &[u8]) {
             _ => None,
         };
         let (byte, after) = escaped.unwrap_or((*first, after));
-        let is_delimiter = escaped.is_none() && b"!$&'()*+,;=:@".contains(&byte);
-        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) || is_delimiter {
+        let is_delimiter = || escaped.is_none() && b"!$&'()*+,;=:@".contains(&byte);
+        if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) || is_delimiter() {
             url.push(char::from(byte));
         } else {
             // Writing to a string cannot fail.

@@ -9,7 +9,6 @@ mod tests;
 use std::sync::Arc;
 
 use http::{HeaderValue, Method};
-use moka::policy::EvictionPolicy;
 use parking_lot::Mutex;
 
 use self::nonce::Nonces;
@@ -17,7 +16,7 @@ use self::replay::{ReplaySet, Use};
 use super::{Build, CallerId};
 
 use super::jwt::checks;
-use super::jwt::jws::{Claims, Jws, text};
+use super::jwt::jws::{Claims, Compact, Jws, text};
 use super::jwt::key::{Key, KeyError, PublicJwk, sha256};
 use crate::config::jwt::Algorithm;
 use crate::config::{At, ConfigError, DpopOutage};
@@ -32,7 +31,9 @@ pub const ALGORITHMS: &str = "ES256 ES384 ES512 EdDSA Ed25519 PS256 PS384 PS512 
 const LEEWAY_SECONDS: u64 = 30;
 const MAX_AGE_SECONDS: std::ops::RangeInclusive<u64> = 1..=3600;
 const DEFAULT_REPLAY_CAPACITY: usize = 1_000_000;
-const MAX_PARSED_KEYS: u64 = 10_000;
+const MAX_KNOWN_HEADERS: usize = 10_000;
+/// Holds an RSA key of 4,096 bits. A longer header is read anew each time.
+const MAX_KNOWN_HEADER_BYTES: usize = 1280;
 
 /// A proof, and the request and verified credential that it came with.
 pub struct Presented<'a> {
@@ -57,8 +58,16 @@ pub struct Dpop {
     /// What this process has seen. With Redis it comes first, and so bounds what a caller can put there.
     used: Arc<Mutex<ReplaySet>>,
     redis: Option<Arc<Redis>>,
-    /// By thumbprint. Only a key that a verified credential names gets in.
-    keys: moka::sync::Cache<(String, Algorithm), Arc<Key>>,
+    /// A client sends the same header with every proof. Only one that came with a good signature, by a key
+    /// that a verified credential names, gets in.
+    headers: quick_cache::sync::Cache<Box<str>, Arc<Holder>>,
+}
+
+/// What the header of a proof says.
+struct Holder {
+    algorithm: Algorithm,
+    jkt: String,
+    key: Key,
 }
 
 impl Dpop {
@@ -76,10 +85,7 @@ impl Dpop {
             capacity: config.replay_capacity.map_or(DEFAULT_REPLAY_CAPACITY, usize::from),
             used: previous.map(|previous| previous.used.clone()).unwrap_or_default(),
             redis: None,
-            keys: moka::sync::Cache::builder()
-                .max_capacity(MAX_PARSED_KEYS)
-                .eviction_policy(EvictionPolicy::lru())
-                .build(),
+            headers: quick_cache::sync::Cache::new(MAX_KNOWN_HEADERS),
         })
     }
 
@@ -95,16 +101,23 @@ impl Dpop {
 
     /// A pass uses the proof up.
     pub async fn verify(&self, presented: &Presented<'_>, now: u64) -> Result<(), Refusal> {
-        let jws = Jws::parse(presented.proof).map_err(bad)?;
-        if jws.typ.as_deref() != Some("dpop+jwt") {
-            return Err(bad("its `typ` is not dpop+jwt"));
-        }
+        let header = Compact::split(presented.proof).map_err(bad)?.header;
+        let known = self.headers.get(header).filter(|holder| holder.jkt == presented.jkt);
+        let jws = match &known {
+            Some(holder) => Jws::parse_after_header(presented.proof, holder.algorithm).map_err(bad)?,
+            None => parse(presented.proof)?,
+        };
         let claims = &jws.unverified;
         let jti = text(claims, "jti").filter(|jti| !jti.is_empty()).ok_or_else(|| bad("it has no `jti`"))?;
         check_request(claims, presented)?;
         let issued = self.check_time(claims, now)?;
-        if !self.key(&jws, presented.jkt)?.signed(&jws) {
+        let is_new = known.is_none();
+        let holder = known.map_or_else(|| Holder::of(&jws, presented.jkt).map(Arc::new), Ok)?;
+        if !holder.key.signed(&jws) {
             return Err(bad("its signature is wrong"));
+        }
+        if is_new && header.len() <= MAX_KNOWN_HEADER_BYTES {
+            self.headers.insert(header.into(), holder);
         }
         if let Some(nonces) = &self.nonces
             && !text(claims, "nonce").is_some_and(|nonce| nonces.is_current(nonce, now))
@@ -155,23 +168,25 @@ impl Dpop {
             .map_err(|_| bad("its own `exp` or `nbf` rules it out"))?;
         Ok(issued)
     }
+}
 
+impl Holder {
     /// The proof's key, if it is the one that the credential is bound to.
-    fn key(&self, jws: &Jws<'_>, jkt: &str) -> Result<Arc<Key>, Refusal> {
+    fn of(jws: &Jws<'_>, jkt: &str) -> Result<Self, Refusal> {
         let unusable = |error: KeyError| bad(format!("its `jwk` is unusable: {error}"));
         let jwk =
             PublicJwk::new(jws.jwk.as_ref().ok_or_else(|| bad("it has no `jwk`"))?).map_err(unusable)?;
-        let id = (jwk.thumbprint().map_err(unusable)?, jws.algorithm);
-        if id.0 != jkt {
+        if jwk.thumbprint().map_err(unusable)? != jkt {
             return Err(Reason::DpopWrongKey.into());
         }
-        if let Some(key) = self.keys.get(&id) {
-            return Ok(key);
-        }
-        let key = Arc::new(jwk.key_for(Some(jws.algorithm)).map_err(unusable)?);
-        self.keys.insert(id, key.clone());
-        Ok(key)
+        let key = jwk.key_for(Some(jws.algorithm)).map_err(unusable)?;
+        Ok(Self { algorithm: jws.algorithm, jkt: jkt.to_owned(), key })
     }
+}
+
+fn parse(proof: &str) -> Result<Jws<'_>, Refusal> {
+    let jws = Jws::parse(proof).map_err(bad)?;
+    if jws.typ.as_deref() == Some("dpop+jwt") { Ok(jws) } else { Err(bad("its `typ` is not dpop+jwt")) }
 }
 
 /// The thumbprint of the key that `proof` names. Nothing is verified.

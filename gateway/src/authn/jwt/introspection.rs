@@ -48,7 +48,7 @@ impl Introspector {
         let answers = moka::future::Cache::builder()
             .max_capacity(MAX_BYTES)
             .weigher(|_, answer: &Answer| {
-                answer.outcome.as_ref().map_or(REFUSAL_BYTES, |ok| weight(&ok.caller))
+                answer.outcome.as_ref().map_or(REFUSAL_BYTES, |ok| weight(&ok.caller, 0))
             })
             .eviction_policy(EvictionPolicy::lru())
             .time_to_live(Duration::from_secs(REFUSAL_SECONDS))

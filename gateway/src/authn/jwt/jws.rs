@@ -52,10 +52,7 @@ pub(crate) struct Jws<'a> {
 
 impl<'a> Jws<'a> {
     pub fn parse(token: &'a str) -> Result<Self, JwsError> {
-        let (message, signature) = token.rsplit_once('.').ok_or(JwsError::Shape)?;
-        let (header, payload) = message.split_once('.').ok_or(JwsError::Shape)?;
-        // Five parts are an encrypted token, which only its issuer can read.
-        let mut header = object(header).filter(|_| !payload.contains('.')).ok_or(JwsError::Shape)?;
+        let mut header = object(Compact::split(token)?.header).ok_or(JwsError::Shape)?;
         let algorithm = header.get("alg").ok_or(JwsError::Shape)?;
         let algorithm = algorithm.as_str().and_then(Algorithm::named).ok_or(JwsError::Algorithm)?;
         if header.contains_key("crit") {
@@ -67,13 +64,50 @@ impl<'a> Jws<'a> {
             Some(_) => Err(JwsError::Header(name)),
         };
         Ok(Self {
-            algorithm,
             kid: text("kid")?,
             typ: text("typ")?.as_deref().map(media_type),
             jwk: header.remove("jwk"),
+            ..Self::parse_after_header(token, algorithm)?
+        })
+    }
+
+    /// For a token whose header, the very same text, has passed [`Self::parse`] with this algorithm.
+    /// The header's other members are left out.
+    pub fn parse_after_header(token: &'a str, algorithm: Algorithm) -> Result<Self, JwsError> {
+        let Compact { message, payload, signature, .. } = Compact::split(token)?;
+        Ok(Self {
+            algorithm,
+            kid: None,
+            typ: None,
+            jwk: None,
             unverified: object(payload).ok_or(JwsError::Payload)?,
             message: message.as_bytes(),
             signature: BASE64_URL_SAFE_NO_PAD.decode(signature).map_err(|_| JwsError::Signature)?,
+        })
+    }
+}
+
+/// The parts of a token, still encoded.
+pub(crate) struct Compact<'a> {
+    pub header: &'a str,
+    payload: &'a str,
+    /// The first two together, which is what is signed.
+    message: &'a str,
+    signature: &'a str,
+}
+
+impl<'a> Compact<'a> {
+    pub fn split(token: &'a str) -> Result<Self, JwsError> {
+        let mut dots = memchr::memchr_iter(b'.', token.as_bytes());
+        // Five parts are an encrypted token, which only its issuer can read.
+        let (Some(first), Some(second), None) = (dots.next(), dots.next(), dots.next()) else {
+            return Err(JwsError::Shape);
+        };
+        Ok(Self {
+            header: &token[..first],
+            payload: &token[first + 1..second],
+            message: &token[..second],
+            signature: &token[second + 1..],
         })
     }
 }

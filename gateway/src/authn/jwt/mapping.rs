@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use compact_str::format_compact;
 use doorward_policy::{AuthMethod, AuthType, Groups, Identity, RoleMap, Workspaces};
 use serde_json::Value;
+use smallvec::SmallVec;
 
 use super::agent;
 use super::jws::Claims;
@@ -17,6 +19,8 @@ use crate::refusal::{Reason, Refusal};
 const SCOPES: [&str; 2] = ["scope", "scp"];
 /// Whether the address is verified: OpenID Connect's flag, Google's older one, and Entra ID's.
 pub(crate) const ADDRESS_FLAGS: [&str; 3] = ["email_verified", "verified_email", "xms_edov"];
+
+type Paths<'a> = SmallVec<[&'a str; 4]>;
 
 pub(crate) struct Mapping {
     pub source: String,
@@ -58,8 +62,8 @@ impl Mapping {
 
     fn subject(&self, claims: &Claims) -> Result<String, Refusal> {
         let paths = paths(&self.claims.subject, &["sub"]);
-        let (unproven, proven): (Vec<&str>, Vec<&str>) =
-            paths.iter().partition(|path| self.is_unproven(claims, path));
+        let (unproven, proven): (Paths<'_>, Paths<'_>) =
+            paths.iter().copied().partition(|path| self.is_unproven(claims, path));
         let client =
             || agent::lone_client(claims).filter(|_| self.claims.subject.is_none()).map(str::to_owned);
         first(claims, &proven).or_else(client).ok_or_else(|| {
@@ -80,10 +84,10 @@ impl Mapping {
         let holds_it = |other: &&str| {
             find(claims, other).and_then(Value::as_str).is_some_and(|it| it.eq_ignore_ascii_case(&value))
         };
-        let addresses = [paths(&self.claims.email, &[]), vec!["email"]].concat();
-        denies(claims, &format!("{path}_verified"))
+        let addresses = paths(&self.claims.email, &[]).into_iter().chain(["email"]);
+        denies(claims, &format_compact!("{path}_verified"))
             || (path.to_ascii_lowercase().contains("mail") && is_doubted(claims, path))
-            || addresses.into_iter().filter(holds_it).any(|address| is_doubted(claims, address))
+            || addresses.filter(holds_it).any(|address| is_doubted(claims, address))
     }
 
     /// The same for a cookie as for a bearer: an agent does not become a person by moving its token.
@@ -144,8 +148,8 @@ impl Mapping {
     }
 }
 
-fn paths<'a>(configured: &'a Option<List<String>>, default: &[&'a str]) -> Vec<&'a str> {
-    configured.as_ref().map_or_else(|| default.to_vec(), |paths| paths.iter().map(String::as_str).collect())
+fn paths<'a>(configured: &'a Option<List<String>>, default: &[&'a str]) -> Paths<'a> {
+    configured.as_ref().map_or_else(|| default.into(), |paths| paths.iter().map(String::as_str).collect())
 }
 
 /// The paths of a `field` that has no way to be unknown. Read as empty, it would slip past a deny rule.
@@ -154,7 +158,7 @@ fn granting<'a>(
     field: &str,
     configured: &'a Option<List<String>>,
     default: &[&'a str],
-) -> Result<Vec<&'a str>, Refusal> {
+) -> Result<Paths<'a>, Refusal> {
     let paths = paths(configured, default);
     let Some(path) = paths.iter().find(|path| is_withheld(claims, path)) else { return Ok(paths) };
     let message = format!(
@@ -179,13 +183,21 @@ fn values(claims: &Claims, paths: &[&str], split: bool) -> Vec<String> {
 }
 
 fn distinct(items: impl Iterator<Item = String>) -> Vec<String> {
-    let mut seen = HashSet::new();
-    items.filter(|item| seen.insert(item.clone())).collect()
+    let mut items: Vec<String> = items.collect();
+    if items.len() > 1 {
+        let mut seen = HashSet::with_capacity(items.len());
+        let firsts: Vec<bool> = items.iter().map(|item| seen.insert(item.as_str())).collect();
+        let mut firsts = firsts.into_iter();
+        items.retain(|_| firsts.next() == Some(true));
+        items.shrink_to_fit();
+    }
+    items
 }
 
 /// Whether a flag says that the address at `path` is not verified. A custom claim may have its own.
 fn is_doubted(claims: &Claims, path: &str) -> bool {
-    ADDRESS_FLAGS.iter().any(|flag| denies(claims, flag)) || denies(claims, &format!("{path}_verified"))
+    ADDRESS_FLAGS.iter().any(|flag| denies(claims, flag))
+        || denies(claims, &format_compact!("{path}_verified"))
 }
 
 fn denies(claims: &Claims, flag: &str) -> bool {

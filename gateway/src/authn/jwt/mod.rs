@@ -33,7 +33,7 @@ use self::cache::{Callers, Entry, Verified};
 use self::issuer::{Issuer, Keys};
 use self::jws::{Jws, JwsError};
 use super::{Accept, Build, Caller, api_key};
-use crate::config::{At, ConfigError};
+use crate::config::{At, Config, ConfigError};
 use crate::refusal::{Code, Reason, Refusal};
 use crate::telemetry::metrics::CacheMetrics;
 
@@ -59,7 +59,7 @@ impl Issuers {
         warn_of_shared_tokens(&issuers, build);
         Ok(Self {
             issuers,
-            callers: Callers::new(build.config.sizes.token_cache.0),
+            callers: Callers::new(build.config.sizes.token_cache.0, audiences(build.config)),
             static_keys: auth
                 .api_keys
                 .fixed
@@ -87,11 +87,10 @@ impl Issuers {
 
     /// The warm path: one look-up.
     pub fn cached(&self, token: &str, accept: &Accept, now: u64) -> Option<Arc<Caller>> {
-        let caller = self.callers.get(token, now, |Entry { verified, rivals }| {
-            let identity = &verified.caller.identity;
-            identity.method == AuthMethod::Jwt
-                && accept.source(&identity.source)
-                && !rivals.iter().any(|rival| accept.source(rival))
+        let caller = self.callers.get(token, now, |entry| {
+            entry.method == AuthMethod::Jwt
+                && accept.source(&entry.source)
+                && !entry.rivals.iter().any(|rival| accept.source(rival))
         })?;
         self.metrics.hit();
         Some(caller)
@@ -107,14 +106,13 @@ impl Issuers {
             Err(JwsError::Shape) => self.opaque(token, accept, now).await?,
             Err(error) => return Err(error.into()),
         };
-        Ok(self.remember(token, entry))
+        Ok(self.remember(token, entry, now))
     }
 
     pub async fn cookie(&self, source: &str, token: &str, now: u64) -> Result<Arc<Caller>, Refusal> {
-        let cached = self.callers.get(token, now, |entry| {
-            let identity = &entry.verified.caller.identity;
-            identity.method == AuthMethod::Session && identity.source == source
-        });
+        let cached = self
+            .callers
+            .get(token, now, |entry| entry.method == AuthMethod::Session && entry.source == source);
         if let Some(caller) = cached {
             self.metrics.hit();
             return Ok(caller);
@@ -125,13 +123,18 @@ impl Issuers {
         // Boxed, so that the warm path's future does not carry room for an HTTP call.
         let verified =
             Box::pin(issuer.verify(token, &mut Jws::parse(token)?, AuthMethod::Session, now)).await?;
-        Ok(self.remember(token, Entry { verified, rivals: Vec::new() }))
+        Ok(self.remember(token, Entry::new(verified, Vec::new()), now))
     }
 
-    fn remember(&self, token: &str, entry: Entry) -> Arc<Caller> {
+    fn remember(&self, token: &str, entry: Entry, now: u64) -> Arc<Caller> {
         let caller = entry.verified.caller.clone();
-        self.callers.insert(token, entry);
+        self.callers.insert(token, entry, now);
         caller
+    }
+
+    /// Frees the callers whose token has expired or lost its key.
+    pub fn sweep(&self, now: u64) {
+        self.callers.sweep(now);
     }
 
     async fn signed<'a>(
@@ -233,7 +236,7 @@ impl Poll {
         verdict: Result<Verified, Refusal>,
     ) -> Option<Result<Entry, Refusal>> {
         let refusal = match verdict {
-            Ok(verified) => return Some(Ok(Entry { verified, rivals: std::mem::take(&mut self.rivals) })),
+            Ok(verified) => return Some(Ok(Entry::new(verified, std::mem::take(&mut self.rivals)))),
             // The token is this issuer's, and must not get in by the next one's mapping.
             Err(refusal) if refusal.code() == Code::Forbidden => return Some(Err(refusal)),
             Err(refusal) => refusal,
@@ -255,6 +258,15 @@ fn rank(refusal: &Refusal) -> u8 {
         Reason::WrongAudience | Reason::TokenInactive => 0,
         _ => 1,
     }
+}
+
+/// How many apps get a signed assertion. A cluster can have any number.
+fn audiences(config: &Config) -> usize {
+    if config.kubernetes.as_ref().is_some_and(|kubernetes| kubernetes.assertion) {
+        return usize::MAX;
+    }
+    config.upstreams.values().filter(|upstream| upstream.assertion).count()
+        + config.routes.iter().filter(|route| route.assertion).count()
 }
 
 /// An opaque token does not say whose it is, so one issuer could be shown another's.

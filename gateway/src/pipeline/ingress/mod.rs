@@ -15,7 +15,7 @@ pub use self::guard::Guard;
 pub use self::sites::Sites;
 use super::identity::IdentityHeaders;
 use super::policies::Policies;
-use super::route::Scope;
+use super::route::{Listed, Scope};
 use super::{Gateway, Route, Target};
 use crate::authn::Sources;
 use crate::config::{At, Config, ConfigError, ExtraHeaders, RouteConfig};
@@ -104,9 +104,6 @@ impl Ingresses {
     }
 }
 
-/// A place, and the routes that its entries point into.
-pub(super) type Found<'a> = (&'a [Arc<Route>], &'a Place<usize>);
-
 impl Gateway {
     /// Whether `host`, a name or a wildcard, is the config's, so that no Ingress can have it.
     pub fn reserves(&self, host: &str) -> bool {
@@ -127,10 +124,8 @@ impl Gateway {
         sites: Option<&'a Sites>,
         host: &str,
         path: &RequestPath<'_>,
-    ) -> Result<Option<Found<'a>>, Refusal> {
-        let in_config = || -> Result<Option<Found<'a>>, Refusal> {
-            Ok(self.table.router.find(host, path)?.map(|place| (&*self.table.routes, place)))
-        };
+    ) -> Result<Option<&'a Place<Listed>>, Refusal> {
+        let in_config = || self.table.router.find(host, path);
         match sites.filter(|_| !self.reserves(host)) {
             None => in_config(),
             Some(sites) if sites.names(host) => sites.find(host, path),

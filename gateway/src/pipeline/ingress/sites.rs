@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use ahash::HashMap;
 
-use super::{Compiled, Found, Guard};
-use crate::pipeline::Route;
+use super::{Compiled, Guard};
+use crate::pipeline::route::Listed;
 use crate::refusal::{Reason, Refusal};
 use crate::routing::path::{self, RequestPath};
 use crate::routing::{Entry, HostPattern, PathPattern, Place, Router, Segment};
 
 #[derive(Default)]
 pub struct Sites {
-    routes: Vec<Arc<Route>>,
     /// Of each route.
     guards: Vec<Option<Arc<Guard>>>,
     exact: HashMap<String, Site>,
@@ -25,8 +24,8 @@ pub struct Sites {
 #[derive(Default)]
 struct Site {
     /// Exact paths without a trailing slash, and with one.
-    exact: [Router<usize>; 2],
-    prefixes: Router<usize>,
+    exact: [Router<Listed>; 2],
+    prefixes: Router<Listed>,
 }
 
 impl Sites {
@@ -50,15 +49,16 @@ impl Sites {
     ) -> Result<(), String> {
         let Compiled { mut route, guard } = compiled;
         let segments = path::segments(text).map(|segment| Segment::Literal(segment.to_owned())).collect();
-        route.path = PathPattern { segments, open: !is_exact };
-        let entry = Entry { pattern: route.path.clone(), methods: None, value: self.routes.len() };
+        route.path = PathPattern::new(segments, !is_exact);
+        let pattern = route.path.clone();
+        let value = Listed { index: self.guards.len(), route: Arc::new(route) };
+        let entry = Entry { pattern, methods: None, value };
         let site = self.site_mut(host);
         let router =
             if is_exact { &mut site.exact[usize::from(text.ends_with('/'))] } else { &mut site.prefixes };
         if let Err(earlier) = router.insert(&HostPattern::Any, entry) {
-            return Err(self.routes[earlier].name().to_owned());
+            return Err(earlier.route.name().to_owned());
         }
-        self.routes.push(Arc::new(route));
         self.guards.push(guard);
         Ok(())
     }
@@ -83,11 +83,11 @@ impl Sites {
         if self.is_pending { Err(Reason::ClusterUnknown.into()) } else { Ok(()) }
     }
 
-    pub(super) fn find(&self, host: &str, path: &RequestPath<'_>) -> Result<Option<Found<'_>>, Refusal> {
+    pub(super) fn find(&self, host: &str, path: &RequestPath<'_>) -> Result<Option<&Place<Listed>>, Refusal> {
         let site = self.named(host).unwrap_or(&self.hostless);
         let has_slash = path.raw().ends_with('/');
         if let Some(place) = site.exact[usize::from(has_slash)].find("", path)? {
-            return Ok(Some((&self.routes, place)));
+            return Ok(Some(place));
         }
         let twin = site.exact[usize::from(!has_slash)].find("", path)?;
         let Some(place) = site.prefixes.find("", path)? else { return Ok(None) };
@@ -96,10 +96,10 @@ impl Sites {
             (None, _) | (_, None) => true,
             (Some(own), Some(twin)) => twin.is_some_and(|twin| own.covers(twin)),
         };
-        if is_safe { Ok(Some((&self.routes, place))) } else { Err(Reason::AmbiguousPath.into()) }
+        if is_safe { Ok(Some(place)) } else { Err(Reason::AmbiguousPath.into()) }
     }
 
-    fn guard(&self, place: &Place<usize>) -> Option<&Guard> {
-        self.guards.get(place.entries().first()?.value)?.as_deref()
+    fn guard(&self, place: &Place<Listed>) -> Option<&Guard> {
+        self.guards.get(place.entries().first()?.value.index)?.as_deref()
     }
 }

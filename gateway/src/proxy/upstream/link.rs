@@ -12,6 +12,7 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 
 use super::pool::{Lease, Origin};
+use crate::authn::HeaderText;
 use crate::proxy::channel::{Broken, Channel, Frame, Http2Sender, at_once, poll_http2};
 use crate::proxy::wire::Wire;
 use crate::routing::Authority;
@@ -84,7 +85,7 @@ impl Link {
     pub fn send_with<'h>(
         &mut self,
         head: Head<'_>,
-        more: impl Iterator<Item = (&'h HeaderName, &'h HeaderValue)>,
+        more: impl Iterator<Item = (&'h HeaderName, HeaderText<'h>)>,
     ) -> Result<(), Broken> {
         let Head { method, target, host, mut headers, has_body, takes_trailers } = head;
         let mut request = Request::new(());
@@ -109,7 +110,7 @@ impl Link {
                 link.wire.extend_head(more);
             }
             Protocol::Http2(link) => {
-                headers.extend(more.map(|(name, value)| (name.clone(), value.clone())));
+                headers.extend(more.map(|(name, value)| (name.clone(), value.to_value())));
                 if takes_trailers {
                     headers.insert(header::TE, HeaderValue::from_static("trailers"));
                 }

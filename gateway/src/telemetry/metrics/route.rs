@@ -1,13 +1,14 @@
 //! What is counted for each route. A request costs four atomic adds; a route without traffic has no series.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
 
 use doorward_policy::AuthMethod;
 
 use super::exposition::Exposition;
 use super::live::{Live, Tally};
+use crate::prefetch::prefetch;
 use crate::refusal::Reason;
 use crate::telemetry::Record;
 
@@ -39,7 +40,7 @@ pub struct RouteMetrics(Arc<Route>);
 
 struct Route {
     name: Arc<str>,
-    counts: OnceLock<Box<Counts>>,
+    counts: Counts,
 }
 
 #[derive(Default)]
@@ -55,15 +56,20 @@ struct Counts {
 impl RouteMetrics {
     pub fn new(name: &str) -> Self {
         let name = Arc::<str>::from(name);
-        Self(ROUTES.share(name.clone(), || Route { name, counts: OnceLock::new() }))
+        Self(ROUTES.share(name.clone(), || Route { name, counts: Counts::default() }))
     }
 
     pub fn name(&self) -> &str {
         &self.0.name
     }
 
+    /// Announces that a request will be counted.
+    pub fn prefetch(&self) {
+        prefetch(&self.0.counts);
+    }
+
     pub(in crate::telemetry) fn count(&self, record: &Record<'_>) {
-        let counts = self.0.counts.get_or_init(Box::default);
+        let counts = &self.0.counts;
         let method = record.identity.map_or(AuthMethod::None, |identity| identity.method);
         match record.refusal {
             Some(refusal) => counts.refused.add(&(method, refusal.reason())),
@@ -90,8 +96,9 @@ impl std::fmt::Debug for RouteMetrics {
 }
 
 pub(super) fn render(out: &mut Exposition) {
-    let routes = ROUTES.all();
-    let used = || routes.iter().filter_map(|route| Some((("route", &*route.name), route.counts.get()?)));
+    let mut routes = ROUTES.all();
+    routes.retain(|route| route.counts.responses.iter().any(|count| count.load(Relaxed) > 0));
+    let used = || routes.iter().map(|route| (("route", &*route.name), &route.counts));
 
     out.family("doorward_decisions_total", "counter", "Requests, as allowed or by the reason for refusal.");
     for (route, counts) in used() {
