@@ -26,6 +26,7 @@ MILLION = Load("Warm API key among a million", loads.million_keys)
 CEL = Load("A CEL policy", loads.cel)
 ACCESS_LOG = Load("The access log", loads.access_log)
 DPOP = Load("DPoP (ES256)", loads.dpop)
+SIGNATURE = Load("One ES256 signature check", loads.signature, ("OpenSSL",))
 REDIS = Load("Limits in Redis", loads.redis)
 FORWARD_AUTH = Load("Forward auth", loads.forward_auth)
 HTTP2 = Load("Warm RS256 token, HTTP/2", loads.http2, ALL)
@@ -37,11 +38,13 @@ MISSING = Load("Refused: no credential", loads.no_credential, GUARDS)
 # HAProxy 2.6 closes TLS connections after a signature fails, so it would be measured on handshakes.
 FORGED = Load("Refused: forged token", loads.forged, (DOORWARD, ENVOY))
 HANDSHAKE = Load("mTLS handshake and a request", loads.handshake, (DOORWARD, NGINX, HAPROXY, ENVOY))
+RESUMED = Load("Resumed handshake and a request", loads.resumed, HANDSHAKE.proxies)
 DOWNLOAD = Load("Download, for each MiB", loads.download, ALL)
 
 # A round runs in this order, which keeps close in time the rows that tight targets compare.
-ORDER = [CEL, ACCESS_LOG, TOKEN, COOKIE, SVID, SESSION, KEY, MILLION, DPOP, REDIS, FORWARD_AUTH]
-ORDER += [HTTP2, LATENCY, COLD, SMALL, LARGE, MISSING, FORGED, HANDSHAKE, DOWNLOAD]
+ORDER = [SIGNATURE, DPOP, ACCESS_LOG, CEL, TOKEN, COOKIE, SVID, SESSION, KEY, MILLION, REDIS]
+ORDER += [FORWARD_AUTH, HTTP2, LATENCY, COLD, SMALL, LARGE, MISSING, FORGED]
+ORDER += [HANDSHAKE, RESUMED, DOWNLOAD]
 
 Row = tuple[Load, str]
 BASE: Row = (TOKEN, DOORWARD)
@@ -68,11 +71,11 @@ CASES = {
     "svid": Case(rows(SVID, TOKEN)),
     "session": Case(rows(SESSION, KEY)),
     "cold": Case(rows(COLD)),
-    "dpop": Case([BASE, *rows(DPOP)], probes.signature),
+    "dpop": Case([BASE, *rows(DPOP, SIGNATURE)]),
     "cel": Case([BASE, *rows(CEL)]),
     "access-log": Case([BASE, *rows(ACCESS_LOG)]),
     "refusals": Case(rows(MISSING, FORGED)),
-    "handshakes": Case(rows(HANDSHAKE)),
+    "handshakes": Case(rows(HANDSHAKE, RESUMED)),
     "forward-auth": Case(rows(FORWARD_AUTH)),
     "redis": Case([BASE, *rows(REDIS)]),
     "download": Case(rows(DOWNLOAD)),

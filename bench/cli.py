@@ -47,8 +47,8 @@ def _arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("cases", nargs="*", metavar="CASE", help="default: all but churn")
     add("--quick", action="store_true", help="only a warm RS256 token, beside all peers")
-    add("--rounds", type=int, default=5, help="default: 5")
-    add("--seconds", type=float, default=1, help="of one row in one round; default: 1")
+    add("--rounds", type=int, default=15, help="default: 15")
+    add("--seconds", type=float, default=0.3, help="of one row in one round; default: 0.3")
     add("--connections", type=int, default=64, help="default: 64")
     add(
         "--rate",
@@ -130,6 +130,8 @@ def _build_pingora() -> Path:
         tomllib.loads(path.read_text())["profile"]["release"]
         for path in (REPOSITORY / "Cargo.toml", manifest)
     )
+    # The crates that Doorward builds for size are none of the peer's.
+    ours.pop("package", None)
     if ours != theirs:
         raise BenchError(f"copy [profile.release] from Doorward's Cargo.toml to {manifest}")
     command = ["cargo", "build", "--locked", "--release", "--example", "bare-pingora"]

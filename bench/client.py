@@ -66,13 +66,15 @@ class Endpoint:
     def url(self) -> str:
         return f"{'https' if self.tls else 'http'}://127.0.0.1:{self.port}"
 
-    def connect(self) -> socket.socket:
-        """With a full handshake: no session is ever resumed."""
+    def connect(self, session: ssl.SSLSession | None = None) -> socket.socket:
+        """With a full handshake, unless there is a session to resume."""
         plain = socket.create_connection(("127.0.0.1", self.port), PATIENCE)
         plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if not self.tls:
             return plain
-        secure = self.tls.wrap_socket(plain, server_hostname="127.0.0.1")
+        secure = self.tls.wrap_socket(plain, server_hostname="127.0.0.1", session=session)
+        if session and not secure.session_reused:
+            raise BenchError("the TLS session was not resumed")
         if secure.cipher() != (CIPHER, "TLSv1.3", 128):
             raise BenchError(f"expected {CIPHER}, got {secure.cipher()}")
         return secure

@@ -9,7 +9,7 @@ from . import BenchError, rounds
 from .client import Endpoint, Expected, Pool
 from .lab import DOORWARD, GUARDS, Config, Lab, Proxy, bearer
 from .pki import WORKLOAD
-from .process import free_port
+from .process import free_port, output, pinned
 from .provider import CLIENT, Provider, sign_in
 from .rounds import Round, Sample
 from .tokens import USER, Signer, app_token, claims, new_p256
@@ -18,6 +18,7 @@ PATH = "/api/orders"
 # Requests in a round where each needs a signature of its own.
 SIGNED_PER_ROUND = 4000
 DOWNLOAD_MIB = 64
+TOKEN_MISSES = 'doorward_cache_lookups_total{cache="token",result="miss"}'
 
 
 def _token(lab: Lab, name: str = DOORWARD) -> dict[str, str]:
@@ -108,6 +109,18 @@ def dpop(lab: Lab, _: str) -> Round:
     return rounds.saturated(lab, gateway, gateway.tls, iter(request, None), measured=batch)
 
 
+def signature(lab: Lab, _: str) -> Round:
+    """No proxy and no request: what the proxy's core needs for the bare check, in this round."""
+    speed = ["openssl", "speed", "-mr", "-seconds", "1", "ecdsap256"]
+
+    def run() -> Sample:
+        said = output(pinned(lab.settings.proxy_core, speed))
+        per_second = float(said.strip().rpartition(":")[2])
+        return Sample(1e6 / per_second, per_second, busy=1, resident_mib=0)
+
+    return run
+
+
 def cel(lab: Lab, name: str) -> Round:
     proxy = lab.proxy(name)
     outsider = lab.issuer.rs256.sign(claims(USER, email="alice@example.net"))
@@ -149,6 +162,11 @@ def handshake(lab: Lab, name: str) -> Round:
     proxy = lab.proxy(name)
     headers = {"X-Expect": WORKLOAD} if name == DOORWARD else {}
     return rounds.handshakes(lab, proxy, proxy.mtls.request(PATH, headers))
+
+
+def resumed(lab: Lab, name: str) -> Round:
+    proxy = lab.proxy(name)
+    return rounds.handshakes(lab, proxy, proxy.tls.request(PATH, _token(lab, name)), resumes=True)
 
 
 def forward_auth(lab: Lab, _: str) -> Round:
@@ -194,12 +212,11 @@ def large(lab: Lab, _: str) -> Round:
 
 
 def _spread(lab: Lab, name: str, routes: int, callers: int) -> Round:
-    """Callers take turns in a random order, over all routes. Each has been seen once before."""
+    """Callers take turns in a random order, over all routes. All must stay in the cache."""
 
     def edit(config: Config) -> None:
         model = config["routes"][0]
         config["routes"] = [model | {"path": f"/api/{route:05}/*"} for route in range(routes)]
-        config["sizes"] = {"token_cache": "512MiB"}
 
     gateway = lab.gateway(name, edit)
     requests = [
@@ -208,5 +225,8 @@ def _spread(lab: Lab, name: str, routes: int, callers: int) -> Round:
     ]
     with closing(Pool(gateway.tls, lab.settings.connections)) as pool:
         pool.saturate(requests, float("inf"))
-    random.Random(0).shuffle(requests)
+        random.Random(0).shuffle(requests)
+        pool.saturate(requests, float("inf"))
+    if again := gateway.metric(TOKEN_MISSES) - callers:
+        raise BenchError(f"{again:.0f} tokens were verified a second time")
     return rounds.saturated(lab, gateway, gateway.tls, itertools.cycle(requests))

@@ -1,4 +1,4 @@
-"""Figures that are taken once, not in rounds: memory, start-up, and a signature check's cost."""
+"""Figures that are taken once, not in rounds: memory and start-up."""
 
 import itertools
 import statistics
@@ -10,24 +10,16 @@ from . import BenchError, client
 from .client import Pool
 from .lab import Lab, bearer
 from .loads import PATH
-from .process import output, pinned
 from .tokens import app_token
 
 Figures = dict[str, float]
 
-SIGNATURE = "One ES256 signature check, µs"
 IDLE = "Memory when idle, MiB"
 PER_CONNECTION = "Memory for each idle TLS connection, KiB"
 START = "Start-up with a million keys, s"
 GROWTH = "Ever-new callers: peak memory in the last quarter against the second"
 # Time for buffers to be returned after the last request.
 SETTLE_SECONDS = 2
-
-
-def signature(lab: Lab) -> Figures:
-    speed = ["openssl", "speed", "-mr", "-seconds", "1", "ecdsap256"]
-    per_second = output(pinned(lab.settings.proxy_core, speed)).strip().rpartition(":")[2]
-    return {SIGNATURE: 1e6 / float(per_second)}
 
 
 def memory(lab: Lab) -> Figures:

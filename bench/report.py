@@ -70,6 +70,7 @@ def _costs(results: Results) -> Table:
         load, proxy = row
         ours = (load, DOORWARD)
         is_compared = len(load.proxies) > 1 and ours in results.samples
+        mib = max(sample.resident_mib for sample in samples)
         rows.append(
             [
                 load.title,
@@ -78,7 +79,7 @@ def _costs(results: Results) -> Table:
                 f"{_median(results.ratios(row, ours)):.2f}" if is_compared else "",
                 f"{_median(sample.per_second for sample in samples):,.0f}",
                 f"{_median(sample.busy for sample in samples):.0%}",
-                f"{max(sample.resident_mib for sample in samples):.0f}",
+                f"{mib:.0f}" if mib else "",
             ]
         )
     head = ["Case", "Proxy", "CPU µs", "× Doorward", "Per second", "Core used", "MiB"]

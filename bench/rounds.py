@@ -1,5 +1,6 @@
 """One round of each kind of load, and what the proxy spent on it."""
 
+import ssl
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
@@ -63,11 +64,13 @@ def saturated(
 
 
 def paced(lab: Lab, proxy: Proxy, requests: Iterator[bytes]) -> Round:
+    """Its rounds are three times as long as the others, since a p99 needs many samples."""
+
     def run() -> Sample:
         latencies: list[float] = []
 
         def work() -> int:
-            latencies.extend(pool.pace(requests, lab.settings.rate, lab.settings.seconds))
+            latencies.extend(pool.pace(requests, lab.settings.rate, lab.settings.seconds * 3))
             return len(latencies)
 
         with closing(Pool(proxy.tls, lab.settings.connections)) as pool:
@@ -115,12 +118,17 @@ def http2(lab: Lab, proxy: Proxy, path: str, headers: Mapping[str, str]) -> Roun
     return timed
 
 
-def handshakes(lab: Lab, proxy: Proxy, request: bytes) -> Round:
-    """One connection at a time, each for one request."""
+def handshakes(lab: Lab, proxy: Proxy, request: bytes, *, resumes: bool = False) -> Round:
+    """One connection at a time, each for one request. Full handshakes show a certificate."""
+    endpoint = proxy.tls if resumes else proxy.mtls
+    session: ssl.SSLSession | None = None
 
     def once() -> None:
-        with proxy.mtls.connect() as connection:
+        nonlocal session
+        with endpoint.connect(session) as connection:
             client.exchange(connection, request)
+            if resumes and isinstance(connection, ssl.SSLSocket):
+                session = connection.session
 
     once()
     return lambda: _measure(lab, proxy, lambda: _repeat(once, lab.settings.seconds / 2))

@@ -43,11 +43,10 @@ def judge(results: Results) -> list[Verdict]:
         for what, row, base, bound in _ratios()
         if row in results.samples and base in results.samples
     ]
-    dpop = (cases.DPOP, DOORWARD)
-    check = results.figures.get(probes.SIGNATURE)
-    if check and dpop in results.samples and BASE in results.samples:
-        pairs = zip(results.samples[dpop], results.samples[BASE], strict=True)
-        extra = [(bound.cpu_us - warm.cpu_us) / check for bound, warm in pairs]
+    compared = [*cases.rows(cases.DPOP, cases.SIGNATURE), BASE]
+    if all(row in results.samples for row in compared):
+        rounds = zip(*(results.samples[row] for row in compared), strict=True)
+        extra = [(bound.cpu_us - warm.cpu_us) / check.cpu_us for bound, check, warm in rounds]
         what = f"{cases.DPOP.title}: signature checks beyond a warm request"
         verdicts.append(Verdict(what, ("at most", 1.2), extra))
     limits = {probes.IDLE: 30, probes.PER_CONNECTION: 40, probes.START: 2, probes.GROWTH: 1.05}
