@@ -120,6 +120,14 @@ impl Caller {
         self.values.get(field)
     }
 
+    /// Stale assertions go, since the cache counts only one for each app.
+    pub fn keep(&self, assertion: Signed, now: u64) {
+        let mut kept = self.assertions.lock();
+        kept.retain(|earlier| now < earlier.reuse_until);
+        kept.truncate(Signed::KEPT - 1);
+        kept.insert(0, assertion);
+    }
+
     /// Announces what authorizing and forwarding will read.
     pub fn prefetch(&self) {
         prefetch(self);

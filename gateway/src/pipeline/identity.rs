@@ -149,17 +149,8 @@ impl Asserter {
             .map_err(|error| Reason::SigningFailed.because(error))?;
         let value = HeaderValue::try_from(token).map_err(|error| Reason::SigningFailed.because(error))?;
         let reuse_until = (expires - ASSERTION_MARGIN).clamp(now + 1, now + ASSERTION_REUSE);
-        let mut kept = caller.assertions.lock();
-        kept.truncate(Signed::KEPT - 1);
-        kept.insert(
-            0,
-            Signed {
-                audience: audience.clone(),
-                peer: peer_value.map(HeaderText::to_value),
-                value: value.clone(),
-                reuse_until,
-            },
-        );
+        let peer = peer_value.map(HeaderText::to_value);
+        caller.keep(Signed { audience: audience.clone(), peer, value: value.clone(), reuse_until }, now);
         Ok(value)
     }
 }

@@ -1,7 +1,7 @@
 use doorward_policy::{AuthMethod, Groups, Identity};
 
 use super::{Callers, Entry, Verified};
-use crate::authn::{Caller, Terms};
+use crate::authn::{Caller, Signed, Terms};
 
 fn entry(source: &str, subject: &str, until: u64) -> Entry {
     let (source, subject) = (source.into(), subject.into());
@@ -84,6 +84,16 @@ fn a_caller_who_keeps_coming_gets_a_place_in_a_flood_of_new_tokens() {
         }
     }
     assert!((1..=2).contains(&verified), "{verified}");
+}
+
+#[test]
+fn a_caller_holds_no_more_assertions_than_it_is_weighed_for() {
+    let caller = entry("a", "ada", 1000).verified.caller;
+    for now in [0, 60, 120, 121] {
+        let (audience, value) = (if now == 121 { "blog" } else { "shop" }.into(), now.into());
+        caller.keep(Signed { audience, peer: None, value, reuse_until: now + 60 }, now);
+    }
+    assert_eq!(caller.assertions.lock().iter().map(|kept| kept.reuse_until).collect::<Vec<_>>(), [181, 180]);
 }
 
 #[test]
