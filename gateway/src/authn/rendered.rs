@@ -16,23 +16,36 @@ const IN_TEXT: &AsciiSet = &CONTROLS.add(b'%');
 const IN_ITEM: &AsciiSet = &IN_TEXT.add(b',');
 
 /// Bytes that are safe to write as a header's value: they come from one, or were encoded here.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct HeaderText<'a>(&'a [u8]);
+#[derive(Clone, Copy)]
+pub struct HeaderText<'a>(Origin<'a>);
+
+#[derive(Clone, Copy)]
+enum Origin<'a> {
+    Encoded(&'a [u8]),
+    /// Kept whole, since it may be marked as sensitive, which keeps it out of HTTP/2's compression table.
+    Value(&'a HeaderValue),
+}
 
 impl<'a> HeaderText<'a> {
     pub fn as_bytes(self) -> &'a [u8] {
-        self.0
+        match self.0 {
+            Origin::Encoded(bytes) => bytes,
+            Origin::Value(value) => value.as_bytes(),
+        }
     }
 
     pub fn to_value(self) -> HeaderValue {
-        // Neither origin can give bytes that fail.
-        HeaderValue::from_bytes(self.0).unwrap_or(HeaderValue::from_static(""))
+        match self.0 {
+            // Encoding leaves no byte that could fail.
+            Origin::Encoded(bytes) => HeaderValue::from_bytes(bytes).unwrap_or(HeaderValue::from_static("")),
+            Origin::Value(value) => value.clone(),
+        }
     }
 }
 
 impl<'a> From<&'a HeaderValue> for HeaderText<'a> {
     fn from(value: &'a HeaderValue) -> Self {
-        Self(value.as_bytes())
+        Self(Origin::Value(value))
     }
 }
 
@@ -56,7 +69,8 @@ impl Rendered {
 
     pub fn get(&self, field: Field) -> Option<HeaderText<'_>> {
         let [start, end] = *self.bounds.get(field as usize..)?.first_chunk()?;
-        self.text.as_bytes().get(start..end).filter(|text| !text.is_empty()).map(HeaderText)
+        let text = self.text.as_bytes().get(start..end).filter(|text| !text.is_empty())?;
+        Some(HeaderText(Origin::Encoded(text)))
     }
 
     pub fn size(&self) -> usize {
@@ -116,4 +130,17 @@ fn encode(out: &mut String, text: &str, set: &'static AsciiSet) {
     out.extend(std::iter::repeat_n("%20", text.len() - started.len()));
     out.extend(utf8_percent_encode(middle, set));
     out.extend(std::iter::repeat_n("%20", started.len() - middle.len()));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{HeaderText, HeaderValue};
+
+    #[test]
+    fn a_sensitive_value_stays_sensitive() {
+        let mut token = HeaderValue::from_static("secret");
+        token.set_sensitive(true);
+        let forwarded = HeaderText::from(&token).to_value();
+        assert_eq!((forwarded.as_bytes(), forwarded.is_sensitive()), (&b"secret"[..], true));
+    }
 }

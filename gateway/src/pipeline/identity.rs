@@ -126,7 +126,7 @@ impl Asserter {
         let peer_value = peer.and_then(|peer| peer.value(Field::Subject));
         let fits = |signed: &&Signed| {
             signed.audience == *audience
-                && signed.peer.as_ref().map(Into::into) == peer_value
+                && signed.peer.as_ref().map(HeaderValue::as_bytes) == peer_value.map(HeaderText::as_bytes)
                 && now < signed.reuse_until
         };
         if let Some(signed) = caller.assertions.lock().iter().find(fits) {
