@@ -101,10 +101,10 @@ impl Dpop {
 
     /// A pass uses the proof up.
     pub async fn verify(&self, presented: &Presented<'_>, now: u64) -> Result<(), Refusal> {
-        let header = Compact::split(presented.proof).map_err(bad)?.header;
+        let parts @ Compact { header, .. } = Compact::split(presented.proof).map_err(bad)?;
         let known = self.headers.get(header).filter(|holder| holder.jkt == presented.jkt);
         let jws = match &known {
-            Some(holder) => Jws::parse_after_header(presented.proof, holder.algorithm).map_err(bad)?,
+            Some(holder) => Jws::parse_after_header(parts, holder.algorithm).map_err(bad)?,
             None => parse(presented.proof)?,
         };
         let claims = &jws.unverified;

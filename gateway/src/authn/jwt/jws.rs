@@ -52,7 +52,8 @@ pub(crate) struct Jws<'a> {
 
 impl<'a> Jws<'a> {
     pub fn parse(token: &'a str) -> Result<Self, JwsError> {
-        let mut header = object(Compact::split(token)?.header).ok_or(JwsError::Shape)?;
+        let parts = Compact::split(token)?;
+        let mut header = object(parts.header).ok_or(JwsError::Shape)?;
         let algorithm = header.get("alg").ok_or(JwsError::Shape)?;
         let algorithm = algorithm.as_str().and_then(Algorithm::named).ok_or(JwsError::Algorithm)?;
         if header.contains_key("crit") {
@@ -67,14 +68,14 @@ impl<'a> Jws<'a> {
             kid: text("kid")?,
             typ: text("typ")?.as_deref().map(media_type),
             jwk: header.remove("jwk"),
-            ..Self::parse_after_header(token, algorithm)?
+            ..Self::parse_after_header(parts, algorithm)?
         })
     }
 
     /// For a token whose header, the very same text, has passed [`Self::parse`] with this algorithm.
     /// The header's other members are left out.
-    pub fn parse_after_header(token: &'a str, algorithm: Algorithm) -> Result<Self, JwsError> {
-        let Compact { message, payload, signature, .. } = Compact::split(token)?;
+    pub fn parse_after_header(parts: Compact<'a>, algorithm: Algorithm) -> Result<Self, JwsError> {
+        let Compact { message, payload, signature, .. } = parts;
         Ok(Self {
             algorithm,
             kid: None,
@@ -88,6 +89,7 @@ impl<'a> Jws<'a> {
 }
 
 /// The parts of a token, still encoded.
+#[derive(Clone, Copy)]
 pub(crate) struct Compact<'a> {
     pub header: &'a str,
     payload: &'a str,

@@ -186,9 +186,7 @@ fn distinct(items: impl Iterator<Item = String>) -> Vec<String> {
     let mut items: Vec<String> = items.collect();
     if items.len() > 1 {
         let mut seen = HashSet::with_capacity(items.len());
-        let firsts: Vec<bool> = items.iter().map(|item| seen.insert(item.as_str())).collect();
-        let mut firsts = firsts.into_iter();
-        items.retain(|_| firsts.next() == Some(true));
+        items.retain(|item| seen.insert(item.clone()));
         items.shrink_to_fit();
     }
     items
